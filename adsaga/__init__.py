@@ -1,0 +1,1 @@
+"""Regularised linear models and finite sums, fitted by asynchronous distributed SAGA."""
