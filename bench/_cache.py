@@ -1,0 +1,32 @@
+"""The folder where downloads, prepared data and earlier findings are kept between runs."""
+
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def folder(name: str) -> Path:
+    """A subfolder of ``ADSAGA_BENCH_CACHE``, or else of ``bench/.cache``, made if need be."""
+    path = Path(os.environ.get("ADSAGA_BENCH_CACHE") or Path(__file__).parent / ".cache") / name
+    path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write so that an interrupted run leaves no half file to be mistaken for a whole one."""
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    partial.write_bytes(content)
+    partial.replace(path)
+
+
+def cached(name: str, build: Callable[[], T]) -> T:
+    """What ``build`` returns, computed on first use and read from disk afterwards."""
+    path = folder("prepared") / f"{name}.pkl"
+    if not path.exists():
+        write_whole(path, pickle.dumps(build(), protocol=5))
+    with path.open("rb") as file:
+        return pickle.load(file)
