@@ -1,10 +1,11 @@
 """The folder where downloads, prepared data and earlier findings are kept between runs."""
 
+import json
 import os
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -30,3 +31,19 @@ def cached(name: str, build: Callable[[], T]) -> T:
         write_whole(path, pickle.dumps(build(), protocol=5))
     with path.open("rb") as file:
         return pickle.load(file)
+
+
+class Notes:
+    """Small findings by key, in a JSON file that a person can read, edit or delete."""
+
+    def __init__(self, name: str) -> None:
+        self._path = folder("notes") / f"{name}.json"
+
+    def get(self, key: str) -> Any:
+        return self._read().get(key)
+
+    def set(self, key: str, value: Any) -> None:
+        write_whole(self._path, json.dumps(self._read() | {key: value}, indent=1, sort_keys=True).encode())
+
+    def _read(self) -> dict[str, Any]:
+        return json.loads(self._path.read_bytes()) if self._path.exists() else {}

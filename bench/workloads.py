@@ -28,7 +28,12 @@ class Problem(NamedTuple):
 
     @property
     def is_multinomial(self) -> bool:
-        return self.loss == "log_loss" and self.y.max() > 1
+        return self.loss == "log_loss" and bool(self.y.max() > 1)
+
+    @property
+    def signature(self) -> str:
+        """Tells a workload from an earlier form of it, so that stale findings are not reused."""
+        return f"{self.X.shape}, {self.loss}, C={self.C:g}, l1_ratio={self.l1_ratio:g}"
 
 
 class Workload(NamedTuple):

@@ -1,0 +1,56 @@
+"""Start MPI ranks on this machine, with their traffic kept in shared memory or on loopback."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+# Given through the environment, which MPIs other than Open MPI ignore.
+_OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,sm,vader",  # version 4 calls shared memory vader
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "PRTE_MCA_oob_tcp_if_include": "lo",
+}
+_ONE_THREAD_A_RANK = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+def is_available() -> bool:
+    return shutil.which("mpiexec") is not None and find_spec("mpi4py") is not None
+
+
+def start(ranks: int, module: str, *arguments: object, flags: Sequence[str] = ()) -> subprocess.Popen[str]:
+    """Begin ``python -m module arguments`` on each rank, with its output piped. ``flags`` go to mpiexec."""
+    version = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True).stdout
+    if "Open MPI" in version or "OpenRTE" in version:
+        flags = ["--map-by", ":oversubscribe", "--bind-to", "none", *flags]
+    # Under `-m mpi4py` an exception on one rank ends the job instead of leaving the others waiting.
+    python = [sys.executable, "-m", "mpi4py", "-m", module, *map(str, arguments)]
+    return subprocess.Popen(
+        ["mpiexec", "-n", str(ranks), *flags, *python],
+        cwd=ROOT,
+        env=os.environ | _OPEN_MPI | _ONE_THREAD_A_RANK,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def run(ranks: int, module: str, *arguments: object, timeout: float, flags: Sequence[str] = ()) -> str:
+    """What the ranks print. Raises a ``subprocess.SubprocessError`` if they fail or run out of time."""
+    with start(ranks, module, *arguments, flags=flags) as job:
+        try:
+            output, _ = job.communicate(timeout=timeout)
+        finally:
+            job.terminate()  # unlike a kill, this lets mpiexec take its ranks with it
+    if job.returncode:
+        raise subprocess.CalledProcessError(job.returncode, job.args, output)
+    return output

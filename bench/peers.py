@@ -1,0 +1,168 @@
+"""The other single-machine solvers, each set up for the same objective and given its best chance.
+
+Every one gets the data in the layout that it works on, so that no conversion is timed, and a cap on
+iterations so high that only its tolerance stops it. Libraries are imported in the solver's own process.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bench._solver import Fitter, Model, Solver
+from bench.objective import FEW_COLUMNS
+from bench.workloads import Matrix, Problem
+
+SAGA = "sklearn saga"
+NO_CAP = 100_000
+
+
+def _by_columns(X: Matrix) -> Any:
+    return X.tocsc() if sparse.issparse(X) else np.asfortranarray(X)
+
+
+def _sklearn(problem: Problem, threads: int, *, solver: str, dual: bool = False) -> Fitter:
+    from sklearn import set_config
+    from sklearn.linear_model import LogisticRegression, Ridge
+
+    set_config(assume_finite=True)
+    if problem.loss == "squared_error":
+        estimator = partial(Ridge, alpha=1 / problem.C, copy_X=False)
+    else:
+        estimator = partial(LogisticRegression, C=problem.C, l1_ratio=problem.l1_ratio, dual=dual)
+    estimator = partial(estimator, solver=solver, fit_intercept=False, max_iter=NO_CAP, random_state=0)
+    return lambda tol: Model(estimator(tol=tol).fit(problem.X, problem.y).coef_)
+
+
+def _cyanure(problem: Problem, threads: int, *, solver: str, active_set: bool = False) -> Fitter:
+    from cyanure.estimators import Classifier, L1Logistic, Regression
+
+    penalty = "l1" if problem.l1_ratio else "l2"
+    if active_set:
+        estimator = L1Logistic
+    elif problem.loss == "squared_error":
+        estimator = partial(Regression, penalty=penalty)
+    else:
+        estimator = partial(Classifier, loss="logistic", penalty=penalty)
+    settings = {
+        "lambda_1": problem.alpha,
+        "solver": solver,
+        "fit_intercept": False,
+        "n_threads": threads,
+        "max_iter": 5000,  # it allocates its log for this many
+        "duality_gap_interval": 5,  # checking more often costs more than the overshoot it saves
+        "safe": False,  # skips its checks of the input
+        "verbose": False,
+    }
+    return lambda tol: Model(estimator(tol=tol, **settings).fit(problem.X, problem.y).coef_.T)
+
+
+def _snapml(problem: Problem, threads: int, *, dual: bool) -> Fitter:
+    from snapml import LinearRegression, LogisticRegression
+
+    X = (problem.X if dual else _by_columns(problem.X)).astype(np.float32)  # its only precision
+    estimator = partial(
+        LinearRegression if problem.loss == "squared_error" else LogisticRegression,
+        regularizer=1 / problem.C,
+        penalty="l1" if problem.l1_ratio else "l2",
+        dual=dual,
+        n_jobs=threads,
+        max_iter=NO_CAP,
+        random_state=0,
+    )
+    return lambda tol: Model(estimator(tol=tol).fit(X, problem.y).coef_)
+
+
+def _skglm(problem: Problem, threads: int) -> Fitter:
+    from skglm import datafits, penalties, solvers
+
+    penalty = penalties.L1_plus_L2(problem.alpha, problem.l1_ratio)
+    if problem.loss == "squared_error":
+        datafit, solver = datafits.Quadratic(), solvers.AndersonCD
+    else:
+        datafit, solver = datafits.Logistic(), solvers.ProxNewton
+    # Working sets pay only where L1 leaves most columns at zero.
+    working_set = 100 if problem.l1_ratio else problem.X.shape[1]
+    solver = partial(solver, p0=working_set, fit_intercept=False, max_iter=NO_CAP)
+
+    def fit(X: Matrix, y: np.ndarray, tol: float | None) -> Model:
+        return Model(solver(tol=tol).solve(X, y, datafit, penalty)[0])
+
+    stride = len(problem.y) // 200
+    fit(_by_columns(problem.X[::stride, :2000]), problem.y[::stride].copy(), 1e-7)  # Numba compiles here
+    return partial(fit, _by_columns(problem.X), problem.y)
+
+
+def _is_dense(problem: Problem) -> bool:
+    """SciPy's sparse products use one core, so only dense data lets BLAS use a second."""
+    return not sparse.issparse(problem.X)
+
+
+def _is_narrow(problem: Problem) -> bool:
+    return problem.X.shape[1] <= FEW_COLUMNS
+
+
+def _is_ridge(problem: Problem) -> bool:
+    return problem.loss == "squared_error"
+
+
+def _is_l2_logistic(problem: Problem) -> bool:
+    return problem.loss == "log_loss" and not problem.l1_ratio
+
+
+def _has_one_output(problem: Problem) -> bool:
+    """One-against-the-rest solvers minimise another objective than the multinomial one."""
+    return not problem.is_multinomial
+
+
+def _always(problem: Problem) -> bool:
+    return True
+
+
+def _sklearn_solver(solver: str, *conditions: Any, dual: bool = False, blas: bool = True) -> Solver:
+    return Solver(
+        f"sklearn {solver}{' dual' if dual else ''}",
+        "scikit-learn",
+        partial(_sklearn, solver=solver, dual=dual),
+        applies=lambda problem: all(condition(problem) for condition in conditions),
+        is_threaded=lambda problem: blas and _is_dense(problem),
+    )
+
+
+def _cyanure_solver(solver: str) -> Solver:
+    return Solver(f"cyanure {solver}", "cyanure", partial(_cyanure, solver=solver), is_threaded=_always)
+
+
+# The likelier winners come first: the sooner a fast time is known, the less is spent on the slow.
+PEERS = [
+    _sklearn_solver("cholesky", _is_ridge, _is_narrow),
+    _sklearn_solver("newton-cholesky", _is_l2_logistic, _is_narrow),
+    _sklearn_solver("liblinear", _is_l2_logistic, _has_one_output, dual=True, blas=False),
+    _cyanure_solver("catalyst-miso"),
+    _cyanure_solver("qning-miso"),
+    _sklearn_solver("newton-cg", _is_l2_logistic),
+    _sklearn_solver("liblinear", lambda problem: not _is_ridge(problem), _has_one_output, blas=False),
+    Solver(
+        "snapml dual",
+        "snapml",
+        partial(_snapml, dual=True),
+        applies=lambda problem: _has_one_output(problem) and not problem.l1_ratio,
+        is_threaded=_always,
+    ),
+    Solver("snapml primal", "snapml", partial(_snapml, dual=False), _has_one_output, _always),
+    _sklearn_solver("lbfgs", _is_l2_logistic),
+    _sklearn_solver("sparse_cg", _is_ridge),
+    _sklearn_solver("lsqr", _is_ridge),
+    _sklearn_solver("svd", _is_ridge, _is_dense),
+    _cyanure_solver("qning-ista"),
+    Solver(
+        "cyanure active set",
+        "cyanure",
+        partial(_cyanure, solver="auto", active_set=True),
+        applies=lambda problem: problem.loss == "log_loss" and problem.l1_ratio == 1,
+    ),
+    Solver("skglm", "skglm", _skglm, _has_one_output),
+    _sklearn_solver("sag", _is_ridge, blas=False),
+    _sklearn_solver("saga", blas=False),
+]
