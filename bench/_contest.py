@@ -78,7 +78,8 @@ def time_peer(
             known=memory.rung,
             outclassed_after=outclassed_after,
         )
-    memory.keep(timing)
+    if timing.finished or not wall_clock:  # by the wall clock, a busy machine can cause a defeat
+        memory.keep(timing)
     return timing
 
 

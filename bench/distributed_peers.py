@@ -89,7 +89,7 @@ def verdicts(results: dict[str, Timings]) -> list[Verdict]:
 def main() -> None:
     options = _options.parser(__doc__, NAMES)
     explanation = "the least time that a peer's fit is given (default: %(default)s)"
-    options.add_argument("--limit", type=float, default=10, metavar="SECONDS", help=explanation)
+    options.add_argument("--limit", type=float, default=3, metavar="SECONDS", help=explanation)
     arguments = options.parse_args()
     chosen = _options.select(options, arguments.solver, [OURS, *(peer.name for peer in FRAMEWORKS)])
     peers = [peer for peer in FRAMEWORKS if peer.name in chosen]
@@ -107,7 +107,7 @@ def main() -> None:
     versions = {peer.package: peer.version or "not installed" for peer in peers}
     sections = [
         table(["Solver", *results], rows),
-        "Seconds to a relative excess of 1e-6. †: found by an earlier run; `--fresh` tries it again.",
+        "Seconds to an excess of 1e-6, start-up left out. For times in place of bounds, raise `--limit`.",
         "; ".join([machine(), *(f"{package} {version}" for package, version in versions.items())]) + ".",
         "\n".join(map(str, verdicts(results))),
     ]
