@@ -1,0 +1,132 @@
+"""One rank's cells of one column, and the ways in which they can be read."""
+
+import unicodedata
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from adsaga.io._dates import parse_dates, resemble_dates
+from adsaga.io._numbers import NOT_AVAILABLE, matches, parse_numbers, resemble_numbers, units
+
+# Counts of cells, which add up over ranks:
+#   "filled"                    neither empty nor a word such as NA
+#   "number", "date", "boolean" look like one
+#   ".", ",", "dmy", "mdy"      can be read in this notation and not in its rival
+#   "number?", "date?"          can be read in both, with different values
+#   "comma"                     numbers that hold a comma
+#   "unit $"                    not zero if that sign occurs
+Tally = Counter[str]
+
+NOTATIONS = {"number": (".", ","), "date": ("dmy", "mdy")}
+_SAMPLE = 64
+
+
+class Cells:
+    """Text is examined once for each distinct word. Plain numbers, the common case, skip all that."""
+
+    def __init__(self, array: pa.ChunkedArray) -> None:
+        self._array = array
+        self._is_text = pa.types.is_large_string(array.type)
+
+    def __getitem__(self, row: int) -> str:
+        value = self._array[row].as_py()
+        return "" if value is None else str(value).strip()
+
+    def tally(self) -> Tally:
+        if self._plain is None:
+            return self._tally_words()
+        n_filled = int(np.count_nonzero(~np.isnan(self._plain)))
+        tally = Counter(filled=n_filled, number=n_filled)
+        if self._is_text and _cast(self._array, pa.int64()) is None:
+            # One sure decimal point settles the notation, and the first rows nearly always hold one.
+            sample = Cells(self._array[:_SAMPLE])._tally_words()
+            sample = sample if sample["."] else self._tally_words()
+            tally.update({key: sample[key] for key in (".", "number?")})
+        return tally
+
+    def values(self, notation: str) -> tuple[np.ndarray, np.ndarray]:
+        """The value of each cell, NaN where it cannot be read; and which cells are missing."""
+        if self._plain is not None and notation in ((".",) if self._is_text else NOTATIONS["number"]):
+            return self._plain, np.isnan(self._plain)
+        words, codes = self._dictionary
+        if notation == "boolean":
+            values = np.select([matches(words, "^true$"), matches(words, "^false$")], [1.0, 0.0], np.nan)
+        else:
+            values = (self._numbers if notation in NOTATIONS["number"] else self._dates)[notation]
+        return values[codes], self._is_missing[codes]
+
+    def words(self) -> tuple[list[str], np.ndarray]:
+        """Words, which may repeat, and the position among them of each cell. An empty cell is ""."""
+        words, codes = self._dictionary
+        return words.to_pylist(), codes
+
+    @cached_property
+    def _plain(self) -> np.ndarray | None:
+        numbers = _cast(self._array, pa.float64())
+        return None if numbers is None else numbers.to_numpy()
+
+    @cached_property
+    def _dictionary(self) -> tuple[pa.Array, np.ndarray]:
+        array = self._array
+        if pa.types.is_floating(array.type):
+            array = pc.if_else(pc.is_nan(array), None, array)
+        encoded = array.cast(pa.large_string()).fill_null("").combine_chunks().dictionary_encode()
+        return tidy_words(encoded.dictionary), encoded.indices.to_numpy()
+
+    @cached_property
+    def _is_missing(self) -> np.ndarray:
+        stand_ins = pa.array(sorted(NOT_AVAILABLE), pa.large_string())
+        return pc.is_in(pc.ascii_lower(self._dictionary[0]), stand_ins).to_numpy(zero_copy_only=False)
+
+    @cached_property
+    def _numbers(self) -> dict[str, np.ndarray]:
+        return parse_numbers(self._dictionary[0])
+
+    @cached_property
+    def _dates(self) -> dict[str, np.ndarray]:
+        return parse_dates(self._dictionary[0])
+
+    def _tally_words(self) -> Tally:
+        words, codes = self._dictionary
+        is_number = ~(np.isnan(self._numbers["."]) & np.isnan(self._numbers[","]))
+        masks = {
+            "filled": ~self._is_missing,
+            "number": is_number | resemble_numbers(words),
+            "date": resemble_dates(words),
+            "boolean": matches(words, "^(true|false)$"),
+            "comma": is_number & matches(words, ","),
+        }
+        for kind, readings in (("number", self._numbers), ("date", self._dates)):
+            (one, first), (other, second) = readings.items()
+            masks[one] = ~np.isnan(first) & np.isnan(second)
+            masks[other] = np.isnan(first) & ~np.isnan(second)
+            masks[f"{kind}?"] = differ(first, second)
+        counts = np.bincount(codes, minlength=len(words))
+        tally = Counter({key: int(counts[mask].sum()) for key, mask in masks.items()})
+        tally.update(f"unit {unit}" for unit in units(words.filter(is_number)))
+        return tally
+
+
+def tidy_words(words: pa.Array) -> pa.Array:
+    """Undo what saving a file again does to a word: spaces, split accents, line ends, TRUE for true."""
+    words = pc.utf8_trim_whitespace(pc.utf8_trim(pc.replace_substring(words, "\r\n", "\n"), "\0\ufeff"))
+    if not pc.all(pc.string_is_ascii(words), min_count=0).as_py():
+        # Arrow's own utf8_normalize does not compose accents.
+        words = pa.array([unicodedata.normalize("NFC", word) for word in words.to_pylist()], words.type)
+    return pc.if_else(matches(words, "(?i)^(true|false)$"), pc.ascii_lower(words), words)
+
+
+def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Where both are numbers, and not the same."""
+    return (first < second) | (first > second)
+
+
+def _cast(array: pa.ChunkedArray, to: pa.DataType) -> pa.ChunkedArray | None:
+    try:
+        array[:_SAMPLE].cast(to, safe=False)  # Arrow goes on after a bad cell, so fail early
+        return array.cast(to, safe=False)
+    except pa.ArrowInvalid:
+        return None

@@ -1,0 +1,74 @@
+"""LIBSVM text files."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from adsaga.io._dataset import Dataset, Options
+from adsaga.io._errors import MAX_INDEX, quote
+from adsaga.io._libsvm_parser import ParseError, Parser
+from adsaga.io._sources import Part
+from adsaga.io._sparse import sparse_dataset
+from adsaga.io._team import Team
+from adsaga.io._text import TextFile
+
+_CAUSES = {
+    "label": "the label {word} is not one finite number",
+    "no label": "the row starts with {word} and has no label",
+    "pair": "expected index:value with a whole index of 0 or more, but found {word}",
+    "value": "the value in {word} is not a finite number",
+    "large index": f"the index in {{word}} is above the limit of {MAX_INDEX:,}",
+    "small index": "{word} has index 0, but columns are counted from 1; "
+    "if they start at 0, give --index-base 0, also when fitting",
+    "repeated index": "index {repeated} occurs twice",
+    "memory": "there is no memory left to sort the row",
+}
+
+
+def read_libsvm_parts(parts: Sequence[Part], options: Options, team: Team) -> Dataset:
+    base = options.index_base
+    if base is None and options.schema is not None:
+        base = options.schema.get("index_base")
+    labels, row_starts, indices, values = team.run(lambda: _parse(parts, options, base or 0))
+
+    spans = team.gather(lambda: (int(indices.min(initial=1)), int(indices.max(initial=-1))))
+    lowest, highest = min(low for low, _ in spans), max(high for _, high in spans)
+    notes = []
+    if base is None:
+        base = lowest
+        if base == 1 and options.schema is not None and highest < options.schema["n_features"]:
+            notes.append("Counted columns from 1, as no index is 0 (--index-base 0 says otherwise)")
+    indices -= base
+    X = sparse.csr_matrix((values, indices, row_starts), shape=(len(labels), max(highest + 1 - base, 1)))
+    X.has_canonical_format = True
+    if highest < 0:
+        X.resize(len(labels), 0)
+    return sparse_dataset(X, labels, options, notes, index_base=base)
+
+
+def _parse(
+    parts: Sequence[Part], options: Options, min_index: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    parser = Parser(min_index, MAX_INDEX, options.with_target, sum(part.stop - part.start for part in parts))
+    for part in parts:
+        file = TextFile(part.source, options.encoding)
+        for block in file.blocks(part):
+            try:
+                parser.feed(block.text)
+            except ParseError as error:
+                fault, position = error.args
+                raise file.error(_explain(fault, block.text[position:]), block.offset + position) from None
+    return parser.finish()
+
+
+def _explain(fault: str, text: bytes) -> str:
+    """Put a fault into words, given the text from the faulty word on."""
+    words = re.split(rb"[ \t]+", re.split(rb"[\r\n#]", text, maxsplit=1)[0].rstrip(b" \t"))
+    indices = Counter(word.partition(b":")[0].lstrip(b"0") or b"0" for word in words)
+    return _CAUSES[fault].format(
+        word=quote(words[0].decode(errors="replace")),
+        repeated=indices.most_common(1)[0][0].decode(errors="replace"),
+    )

@@ -1,0 +1,98 @@
+"""NumPy's .npy and .npz files, dense and sparse. None is ever unpickled."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from tokenize import TokenError
+
+import numpy as np
+from scipy import sparse
+
+from adsaga.io._dataset import Dataset, Options
+from adsaga.io._errors import MAX_INDEX, DataError, first_line, listing
+from adsaga.io._sources import Part, Source
+from adsaga.io._sparse import sparse_dataset
+from adsaga.io._team import Team
+
+# What NumPy and zipfile raise on a damaged file.
+DAMAGE = (ValueError, TypeError, KeyError, EOFError, OverflowError, SyntaxError, TokenError, RuntimeError)
+DAMAGED_ARCHIVE = (*DAMAGE, OSError, zipfile.BadZipFile, zlib.error)
+
+
+def read_dense_part(part: Part, format: str) -> tuple[np.ndarray, np.ndarray | None, int]:
+    """A part's rows of X, the same rows of y if the file has it, and the number of rows before them."""
+    source = part.source
+    with _explaining_damage(source):
+        if format == "npy":
+            X, y = np.load(source.path, mmap_mode="r", allow_pickle=False), None
+        else:
+            with np.load(source.path, allow_pickle=False) as archive:
+                y = _member(archive, "y")
+                X = archive[archive.files[0]] if len(archive.files) == 1 else _member(archive, "x")
+                if X is None:
+                    raise source.error(f"expected arrays named X and y, but found {listing(archive.files)}")
+    if X.ndim != (1 if X.dtype.names else 2):
+        raise source.error(f"expected rows and columns, but the array has the shape {X.shape}")
+    rows = part.rows(len(X))
+    return X[rows], None if y is None else _one_a_row(y, len(X), source)[rows], rows.start
+
+
+def read_sparse_parts(parts: Sequence[Part], options: Options, team: Team) -> Dataset:
+    """Matrices from `scipy.sparse.save_npz`, with the target as one more array named y."""
+    pieces = team.run(lambda: [_read_sparse_part(part, options.with_target) for part in parts])
+    facts = team.gather(lambda: [(X.shape[1], y.dtype.kind == "U") for X, y in pieces])
+    width = max(n_columns for some in facts for n_columns, _ in some)
+    is_text = any(text for some in facts for _, text in some)
+    for X, _ in pieces:
+        X.resize(X.shape[0], width)
+    X = sparse.vstack([sparse.csr_matrix((0, width)), *(X for X, _ in pieces)], format="csr")
+    y = np.concatenate([y.astype(str if is_text else float) for y in (np.empty(0), *(y for _, y in pieces))])
+    return sparse_dataset(X, y, options, [])
+
+
+def _read_sparse_part(part: Part, with_target: bool) -> tuple[sparse.csr_matrix, np.ndarray]:
+    source = part.source
+    with _explaining_damage(source):
+        X = sparse.load_npz(source.path)
+        if X.ndim != 2 or max(X.shape) > 2**31 or X.shape[1] > MAX_INDEX or X.dtype.kind not in "biuf":
+            raise source.error(f"expected real numbers in up to {MAX_INDEX:,} columns, but found {X!r:.80}")
+        if hasattr(X, "check_format"):
+            X.check_format(full_check=True)  # SciPy's compiled code trusts the indices
+        X = sparse.csr_matrix(X, dtype=np.float64)
+        with np.load(source.path, allow_pickle=False) as archive:
+            y = _member(archive, "y") if with_target else np.zeros(X.shape[0])
+    if y is None:
+        raise source.error("there is no target: the matrix needs an array named y beside it")
+    y = _one_a_row(y, X.shape[0], source)
+    if y.dtype.kind not in "biufU":
+        raise source.error(f"y holds {y.dtype}, where numbers or text were expected")
+    faulty_rows = np.searchsorted(X.indptr, np.flatnonzero(~np.isfinite(X.data)), side="right") - 1
+    if y.dtype.kind == "f":
+        faulty_rows = np.union1d(faulty_rows, np.flatnonzero(~np.isfinite(y)))
+    if len(faulty_rows):
+        raise source.error("a value is NaN or infinite", f"row {faulty_rows[0] + 1}")
+    rows = part.rows(X.shape[0])
+    return X[rows], y[rows]
+
+
+def _member(archive: np.lib.npyio.NpzFile, name: str) -> np.ndarray | None:
+    return next((archive[member] for member in archive.files if member.lower() == name), None)
+
+
+def _one_a_row(y: np.ndarray, n_rows: int, source: Source) -> np.ndarray:
+    if y.shape not in ((n_rows,), (n_rows, 1)):
+        raise source.error(f"X has {n_rows:,} rows, but y has the shape {y.shape}")
+    return y.reshape(n_rows)
+
+
+@contextmanager
+def _explaining_damage(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except DAMAGED_ARCHIVE as error:
+        if "object" in str(error).lower():
+            raise source.error("it holds Python objects, which could run code; save plain arrays") from None
+        raise source.error(f"the array is damaged or cut short ({first_line(error)})") from None

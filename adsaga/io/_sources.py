@@ -1,0 +1,130 @@
+"""Files as streams of bytes, and each rank's share of them."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import shutil
+import sys
+import tempfile
+import zlib
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, BinaryIO
+
+from adsaga.io._errors import DataError, first_line
+
+# By their first bytes, since names lie: browsers unpack a download and keep its ".gz".
+_DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file that can be read more than once. `name` is what messages call it."""
+
+    name: str
+    path: str
+    size: int
+    decompressor: Callable[[BinaryIO], Any] | None
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+        """The decompressed stream, and the file under it, whose position shows the progress."""
+        with open(self.path, "rb") as file:
+            if self.decompressor is None:
+                yield file, file
+                return
+            try:
+                with self.decompressor(file) as stream:
+                    yield stream, file
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                raise self.error(
+                    f"the compressed data is damaged or cut short ({first_line(error)})"
+                ) from None
+
+    def head(self, n_bytes: int) -> bytes:
+        with self.open() as (stream, _):
+            return stream.read(n_bytes)
+
+    def error(self, cause: str, place: str | None = None) -> DataError:
+        return DataError(f"{self.name}, {place}: {cause}" if place else f"{self.name}: {cause}")
+
+
+def find_source(name: str, cleanup: ExitStack, *, shared: bool) -> Source:
+    """Look at a file. Standard input ("-") and pipes are copied to a temporary file, to be read again."""
+    path = name
+    if name == "-" or (os.path.exists(name) and not os.path.isfile(name) and not os.path.isdir(name)):
+        if shared:
+            raise DataError(f"{name}: several ranks cannot share a pipe; give them a file")
+        path = os.path.join(cleanup.enter_context(tempfile.TemporaryDirectory()), "piped")
+        pipe = sys.stdin.buffer if name == "-" else cleanup.enter_context(open(name, "rb"))  # noqa: SIM115
+        with open(path, "wb") as copy:
+            shutil.copyfileobj(pipe, copy)
+    with open(path, "rb") as file:
+        magic = file.read(10)
+        size = file.seek(0, os.SEEK_END)
+    decompressor = next((found for mark, found in _DECOMPRESSORS.items() if re.match(mark, magic)), None)
+    return Source("standard input" if name == "-" else name, path, size, decompressor)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One rank's share of a file: the bytes from `start` to `stop`, or that fraction of its rows."""
+
+    source: Source
+    start: int
+    stop: int
+    report: Callable[[float], None] = lambda fraction: None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.stop - self.start == self.source.size
+
+    def rows(self, n_rows: int) -> slice:
+        return slice(n_rows * self.start // self.source.size, n_rows * self.stop // self.source.size)
+
+    def is_dealt(self, block_number: int) -> bool:
+        """Whether a block falls to this part, in a stream of unknown length that every part goes through.
+
+        Multiples of the golden ratio spread evenly over the file's bytes, however many there turn out to be.
+        """
+        point = (block_number * 0x9E3779B97F4A7C15 % 2**64) * self.source.size >> 64
+        return self.is_whole or self.start <= point < self.stop
+
+
+def share_out(
+    sources: Sequence[Source], rank: int, n_ranks: int, progress: Callable[[float], object] | None = None
+) -> list[Part]:
+    """Lay the files end to end, cut them into `n_ranks` nearly equal runs, and return the run of `rank`."""
+    edges = [0, *accumulate(source.size for source in sources)]
+    share = edges[-1] / n_ranks
+
+    def cut(number: int) -> int:
+        exact = edges[-1] * number // n_ranks
+        after = bisect_left(edges, exact)
+        nearest = min(edges[max(after - 1, 0) : after + 1], key=lambda edge: abs(edge - exact))
+        return nearest if abs(nearest - exact) < share / 8 else exact  # whole files, if that is nearly fair
+
+    first, last = cut(rank), cut(rank + 1)
+
+    def reporter(start: int, stop: int) -> Callable[[float], None]:
+        def report(fraction: float) -> None:
+            if progress is not None:
+                progress((start - first + fraction * (stop - start)) / (last - first))
+
+        return report
+
+    parts = []
+    for source, edge in zip(sources, edges, strict=False):
+        start, stop = max(first, edge), min(last, edge + source.size)
+        if start < stop:
+            parts.append(Part(source, start - edge, stop - edge, reporter(start, stop)))
+    return parts

@@ -1,0 +1,70 @@
+"""Columns as a file holds them, before anyone knows what they mean."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
+
+from adsaga.io._errors import DataError, listing, quote
+from adsaga.io._sources import Source
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What ranks tell each other of a file. A column without a name is called by its number, from 1."""
+
+    source: Source
+    labels: tuple[str, ...]  # "" where there is none
+    has_header: bool
+    has_semicolons: bool = False  # the mark of a country that writes decimal commas
+    notes: tuple[str, ...] = ()
+    ends_with_target: bool = False  # known for sure, as of an .npz with X and y
+
+    @cached_property
+    def names(self) -> list[str]:
+        prefix = "column " if self.has_header else ""  # a header may hold numbers of its own
+        return [label or f"{prefix}{number}" for number, label in enumerate(self.labels, 1)]
+
+    def find(self, name: str) -> int | None:
+        """The position of a name, in another letter case if it is not there as it is."""
+        name = tidy_name(name)
+        alike = self._positions.get(name.casefold(), [])
+        if len(alike) > 1:
+            alike = [position for position in alike if self.names[position] == name]
+        if len(alike) > 1:
+            raise self.source.error(f"{len(alike)} columns are named {quote(name)}")
+        return alike[0] if alike else None
+
+    def require(self, name: str, flag: str) -> int:
+        """The position of a column that the user has named or numbered."""
+        position = self.find(name)
+        if position is None and name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        if position is None:
+            cause = f"there is no column {quote(name)} for {flag}; the columns are {listing(self.names)}"
+            raise self.source.error(cause)
+        return position
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions = defaultdict(list)
+        for position, name in enumerate(self.names):
+            positions[name.casefold()].append(position)
+        return positions
+
+
+@dataclass(frozen=True)
+class Table:
+    """One rank's rows of one file."""
+
+    heading: Heading
+    columns: Sequence[pa.ChunkedArray]
+    n_rows: int
+    error: Callable[[str, int], DataError]  # of a cause and a row; it names the line in the file
+
+
+def tidy_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())

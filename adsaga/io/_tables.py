@@ -1,0 +1,191 @@
+"""From tables in files to a data set, with every decision shared by all ranks."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from adsaga.io._cells import Tally
+from adsaga.io._columns import Column, Rows
+from adsaga.io._csv import read_csv_part
+from adsaga.io._dataset import Dataset, Options, Schema
+from adsaga.io._errors import counted, listing, quote
+from adsaga.io._features import count_features, describe_columns, encode, note_kinds, note_unseen
+from adsaga.io._kinds import choose_kind, choose_notation
+from adsaga.io._matching import Plan, plan_known_columns, plan_new_columns
+from adsaga.io._sources import Part, Source
+from adsaga.io._table import Heading, Table
+from adsaga.io._team import Team
+from adsaga.io._text import CutInsideRecord
+from adsaga.io._typed_tables import read_array_part, read_parquet_part
+
+
+def read_table_parts(
+    parts: Sequence[Part], formats: Mapping[Source, str], options: Options, team: Team
+) -> Dataset:
+    def load(*, seek: bool) -> list[Table]:
+        return [_read_part(part, formats[part.source], options, seek) for part in parts]
+
+    try:
+        tables = team.run(lambda: load(seek=True))
+    except CutInsideRecord:
+        tables = team.run(lambda: load(seek=False))
+    reader = _Reader(tables, options, team)
+    return reader.learn_schema() if options.schema is None else reader.follow_schema(options.schema)
+
+
+def _read_part(part: Part, format: str, options: Options, seek: bool) -> Table:
+    if format == "csv":
+        return read_csv_part(part, options, seek=seek)
+    return read_parquet_part(part) if format == "parquet" else read_array_part(part, format)
+
+
+class _Reader:
+    """Every rank goes through the same methods in the same order, and meets the others in `team`."""
+
+    def __init__(self, tables: Sequence[Table], options: Options, team: Team) -> None:
+        self.tables, self.options, self.team = tables, options, team
+        found = team.gather(lambda: [(table.heading, table.n_rows) for table in tables])
+        self.headings: list[Heading] = list(dict.fromkeys(heading for some in found for heading, _ in some))
+        self.source = self.headings[0].source
+        self.notes = [note for heading in self.headings for note in heading.notes]
+        if not any(n_rows for some in found for _, n_rows in some):
+            raise self.source.error("there are no rows of data")
+
+    def learn_schema(self) -> Dataset:
+        first, options = self.headings[0], self.options
+        plan = plan_new_columns(self.headings, options)
+        rows, tallies = self._survey(plan)
+        as_text = {first.names[first.require(name, "--categorical")] for name in options.categorical}
+        order = self._choose_columns(plan, tallies, as_text)
+        kinds = {
+            number: "text"
+            if plan.names[number] in as_text
+            else choose_kind(tallies[number], is_target=options.with_target and number == order[-1])
+            for number in order
+        }
+        advice = "; mend the cell, or give the column to --categorical or --ignore"
+        columns, target = self._read_columns(rows, kinds, tallies, options.missing or "error", advice)
+        features = describe_columns(columns, self.team, self.source)
+        schema = {
+            "n_features": count_features(features),
+            "columns": features,
+            "layout": first.names,
+            "header": first.has_header,
+            "fill": options.missing == "fill",
+        }
+        if target is not None:
+            schema["target"] = {"name": target.name, "kind": target.kind}
+        self.notes += note_kinds(features, sum(self.team.gather(lambda: len(columns[0].values))))
+        return self._dataset(columns, target, schema)
+
+    def follow_schema(self, given: Schema) -> Dataset:
+        schema = given
+        if "columns" not in given:  # from LIBSVM text or an array: so many numbers, in order
+            names = [str(number + 1) for number in range(min(given["n_features"], 2**20))]
+            features = [{"name": name, "kind": "number"} for name in names]
+            schema = {**given, "columns": features, "layout": names, "header": False}
+        plan = plan_known_columns(self.headings, self.options, schema)
+        rows, tallies = self._survey(plan)
+        kinds = [feature["kind"] for feature in schema["columns"]]
+        if self.options.with_target:
+            kinds.append(schema.get("target", {}).get("kind") or choose_kind(tallies[-1], is_target=True))
+        missing = self.options.missing or ("fill" if schema.get("fill") else "error")
+        if missing == "fill" and any(each.keys() == {"name", "kind"} for each in schema["columns"]):
+            raise self.source.error("--missing fill needs means, which only a model fitted to a table has")
+        columns, target = self._read_columns(rows, dict(enumerate(kinds)), tallies, missing, "")
+        return replace(self._dataset(columns, target, schema), schema=given)
+
+    def _survey(self, plan: Plan) -> tuple[Rows, list[Tally]]:
+        rows = self.team.run(lambda: Rows(self.tables, plan))
+        found = self.team.gather(lambda: [cells.tally() for cells in rows.cells])
+        return rows, [sum(tallies, Counter()) for tallies in zip(*found, strict=True)]
+
+    def _choose_columns(self, plan: Plan, tallies: list[Tally], as_text: set[str]) -> list[int]:
+        """The numbers in the plan of the features, and then of the target."""
+        first = self.headings[0]
+        order = []
+        for number, position in enumerate(plan.positions[first.source]):
+            if (
+                not first.has_header
+                or first.labels[position]
+                or plan.names[number] in {plan.target, *as_text}
+            ):
+                order.append(number)
+            elif tallies[number]["filled"] and position == 0:
+                self.notes.append("Left out the first column: it has no name, as an index of rows has none")
+            elif tallies[number]["filled"]:
+                order.append(number)
+        if self.options.with_target and order:
+            target = order[-1] if plan.target is None else plan.names.index(plan.target)
+            if plan.target is None and not first.ends_with_target:
+                self.notes.append(
+                    f"The target is the last column, {quote(plan.names[target])} (--target names another)"
+                )
+            order = [*(number for number in order if number != target), target]
+        if len(order) <= self.options.with_target:
+            cause = f"there are no features in the columns {listing(first.names)}"
+            raise self.source.error(f"{cause}; if the cells were not told apart, give the --delimiter")
+        return order
+
+    def _read_columns(
+        self, rows: Rows, kinds: dict[int, str], tallies: list[Tally], missing: str, advice: str
+    ) -> tuple[list[Column], Column | None]:
+        """The features and the target, less the rows that are to be left out."""
+        table: Tally = Counter()
+        for number, kind in kinds.items():
+            if kind != "text":
+                table.update(tallies[number])
+                signs = sorted(key[-1] for key in tallies[number] if key.startswith("unit"))
+                if len(signs) > 1:
+                    raise self.source.error(
+                        f"column {quote(rows.names[number])} mixes the units {listing(signs)}"
+                    )
+        has_semicolons = any(heading.has_semicolons for heading in self.headings)
+
+        def read(number: int, kind: str) -> Column:
+            if kind == "text":
+                return rows.read_text(number)
+            notation = choose_notation(kind, tallies[number], table, self.options, has_semicolons)
+            return rows.read_values(number, kind, notation, tallies[number], advice)
+
+        columns = self.team.run(lambda: [read(number, kind) for number, kind in kinds.items()])
+        keep = self.team.run(lambda: self._rows_to_keep(rows, columns, list(kinds), missing))
+        n_dropped = sum(self.team.gather(lambda: int(np.count_nonzero(~keep))))
+        if n_dropped:
+            where = "target" if missing == "fill" else "cell"
+            self.notes.append(f"Left out {counted(n_dropped, 'row')} with an empty {where}")
+            if not any(self.team.gather(keep.any)):
+                raise self.source.error(f"every row has an empty {where}")
+            columns = [
+                replace(each, values=each.values[keep], is_missing=each.is_missing[keep]) for each in columns
+            ]
+        return (columns[:-1], columns[-1]) if self.options.with_target else (columns, None)
+
+    def _rows_to_keep(
+        self, rows: Rows, columns: list[Column], numbers: list[int], missing: str
+    ) -> np.ndarray:
+        if missing == "fill":
+            return ~columns[-1].is_missing if self.options.with_target else np.ones(rows.count, bool)
+        is_missing = np.array([column.is_missing for column in columns])
+        if missing == "error" and is_missing.any():
+            row = int(is_missing.any(axis=0).argmax())
+            number = numbers[is_missing[:, row].argmax()]
+            cell = rows.cells[number][row]
+            flags = "--missing drop or --missing fill" if self.options.with_target else "--missing fill"
+            state = f"has {quote(cell)} in place of a value" if cell else "is empty"
+            raise rows.error(f"column {quote(rows.names[number])} {state}; to allow that, give {flags}", row)
+        return np.asarray(~is_missing.any(axis=0))
+
+    def _dataset(self, columns: list[Column], target: Column | None, schema: Schema) -> Dataset:
+        X, unseen = self.team.run(lambda: encode(columns, schema["columns"], len(columns[0].values)))
+        self.notes += note_unseen(self.team.gather(lambda: unseen))
+        y = None
+        if target is not None:
+            y = (
+                np.array(target.words, str)[target.values]
+                if target.kind == "text"
+                else np.array(target.values)
+            )
+        return Dataset(X, y, schema, tuple(self.notes))
