@@ -1,8 +1,10 @@
 """One rank's cells of one column, and the ways in which they can be read."""
 
+import re
 import unicodedata
 from collections import Counter
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +24,13 @@ Tally = Counter[str]
 
 NOTATIONS = {"number": (".", ","), "date": ("dmy", "mdy")}
 _SAMPLE = 64
+_STAND_INS = pa.array(sorted(NOT_AVAILABLE), pa.large_string())
+_MAYBE_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}([eE].*)?\s*")
+
+
+class _Plain(NamedTuple):
+    values: np.ndarray
+    mark: str | None  # None if the values do not depend on it
 
 
 class Cells:
@@ -29,7 +38,6 @@ class Cells:
 
     def __init__(self, array: pa.ChunkedArray) -> None:
         self._array = array
-        self._is_text = pa.types.is_large_string(array.type)
 
     def __getitem__(self, row: int) -> str:
         value = self._array[row].as_py()
@@ -38,19 +46,24 @@ class Cells:
     def tally(self) -> Tally:
         if self._plain is None:
             return self._tally_words()
-        n_filled = int(np.count_nonzero(~np.isnan(self._plain)))
+        values, mark = self._plain
+        n_filled = int(np.count_nonzero(~np.isnan(values)))
         tally = Counter(filled=n_filled, number=n_filled)
-        if self._is_text and _cast(self._array, pa.int64()) is None:
-            # One sure decimal point settles the notation, and the first rows nearly always hold one.
-            sample = Cells(self._array[:_SAMPLE])._tally_words()
-            sample = sample if sample["."] else self._tally_words()
-            tally.update({key: sample[key] for key in (".", "number?")})
+        if mark is not None:
+            tally["comma"] = mark == ","
+            # One sure decimal mark settles the notation, and the first rows nearly always hold one.
+            for cells in (self._array[:_SAMPLE], self._array):
+                marked = [cell for cell in cells.unique().to_pylist() if cell and mark in cell]
+                if not all(map(_MAYBE_THOUSANDS.fullmatch, marked)):
+                    tally[mark] = n_filled
+                    break
+                tally["number?"] = len(marked)
         return tally
 
     def values(self, notation: str) -> tuple[np.ndarray, np.ndarray]:
         """The value of each cell, NaN where it cannot be read; and which cells are missing."""
-        if self._plain is not None and notation in ((".",) if self._is_text else NOTATIONS["number"]):
-            return self._plain, np.isnan(self._plain)
+        if self._plain is not None and notation in (self._plain.mark or NOTATIONS["number"]):
+            return self._plain.values, np.isnan(self._plain.values)
         words, codes = self._dictionary
         if notation == "boolean":
             values = np.select([matches(words, "^true$"), matches(words, "^false$")], [1.0, 0.0], np.nan)
@@ -64,9 +77,19 @@ class Cells:
         return words.to_pylist(), codes
 
     @cached_property
-    def _plain(self) -> np.ndarray | None:
-        numbers = _cast(self._array, pa.float64())
-        return None if numbers is None else numbers.to_numpy()
+    def _plain(self) -> _Plain | None:
+        """The column as numbers, if its cells are missing or have only digits and one decimal mark."""
+        text = self._array
+        if not pa.types.is_large_string(text.type):
+            return _Plain(text.cast(pa.float64(), safe=False).to_numpy(), None)
+        numbers, mark = _to_floats(text), "."
+        if numbers is None:
+            text = pc.ascii_trim_whitespace(text)
+            text = pc.if_else(pc.is_in(pc.ascii_lower(text), _STAND_INS), None, text)
+            numbers = _to_floats(text)
+        if numbers is None and not _holds(text, "."):
+            numbers, mark = _to_floats(pc.replace_substring(text, ",", ".")), ","
+        return None if numbers is None else _Plain(numbers, mark if _holds(text, mark) else None)
 
     @cached_property
     def _dictionary(self) -> tuple[pa.Array, np.ndarray]:
@@ -78,8 +101,7 @@ class Cells:
 
     @cached_property
     def _is_missing(self) -> np.ndarray:
-        stand_ins = pa.array(sorted(NOT_AVAILABLE), pa.large_string())
-        return pc.is_in(pc.ascii_lower(self._dictionary[0]), stand_ins).to_numpy(zero_copy_only=False)
+        return pc.is_in(pc.ascii_lower(self._dictionary[0]), _STAND_INS).to_numpy(zero_copy_only=False)
 
     @cached_property
     def _numbers(self) -> dict[str, np.ndarray]:
@@ -124,9 +146,13 @@ def differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first < second) | (first > second)
 
 
-def _cast(array: pa.ChunkedArray, to: pa.DataType) -> pa.ChunkedArray | None:
+def _to_floats(text: pa.ChunkedArray) -> np.ndarray | None:
     try:
-        array[:_SAMPLE].cast(to, safe=False)  # Arrow goes on after a bad cell, so fail early
-        return array.cast(to, safe=False)
+        text[:_SAMPLE].cast(pa.float64())  # Arrow goes on after a bad cell, so fail early
+        return text.cast(pa.float64()).to_numpy()
     except pa.ArrowInvalid:
         return None
+
+
+def _holds(text: pa.ChunkedArray, mark: str) -> bool:
+    return any(pc.any(pc.match_substring(cells, mark)).as_py() for cells in (text[:_SAMPLE], text))

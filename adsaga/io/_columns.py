@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from adsaga.io._cells import NOTATIONS, Cells, Tally, differ
+from adsaga.io._cells import NOTATIONS, Cells, differ
 from adsaga.io._errors import DataError, quote
 from adsaga.io._matching import Plan
 from adsaga.io._table import Table
@@ -47,7 +47,7 @@ class Rows:
             self.names[number], "text", codes, np.array([not word for word in words], bool)[codes], words
         )
 
-    def read_values(self, number: int, kind: str, notation: str | None, tally: Tally, advice: str) -> Column:
+    def read_values(self, number: int, kind: str, notation: str | None, advice: str) -> Column:
         """A column of numbers or dates. The `advice` ends the error about a cell that is neither."""
         cells, name = self.cells[number], quote(self.names[number])
         values, is_missing = cells.values(notation or NOTATIONS[kind][0])
@@ -57,9 +57,9 @@ class Rows:
                 raise self.error(cause, row)
         for row in np.flatnonzero(~np.isfinite(values) & ~is_missing)[:1]:
             what = "a finite number" if np.isinf(values[row]) else f"a {kind}"
-            if notation == "," and tally["."]:
+            if notation == "," and "." in cells[row]:
                 what += " with a decimal comma"
-            elif notation == "." and tally[","]:
+            elif notation == "." and "," in cells[row]:
                 what += " with a decimal point"
             raise self.error(f"{quote(cells[row])} in column {name} is not {what}{advice}", row)
         return Column(self.names[number], kind, values, is_missing)

@@ -70,6 +70,8 @@ class Options:
             value = getattr(self, name)
             if value is not None and value not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        if self.schema is not None and not is_schema(self.schema):
+            raise ValueError("schema must be the schema of a Dataset, or the schema_ of a model")
         if self.delimiter is not None and not _can_delimit(self.delimiter):
             raise ValueError(f"delimiter must be one ASCII character, as ';' is, not {self.delimiter!r}")
         if self.skip_lines is not None and self.skip_lines < 0:
@@ -91,3 +93,34 @@ _CHOICES = {
 
 def _can_delimit(text: str) -> bool:
     return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
+
+
+def is_schema(schema: Any) -> bool:
+    """Whether a value has the form of a schema. One from a model file may be anything."""
+    match schema:
+        case {"n_features": int(width), "columns": list(columns), "layout": list(layout), "header": bool()}:
+            widths = [_width(column) for column in columns]
+            is_sound = (
+                all(widths)
+                and sum(widths) == width
+                and all(isinstance(name, str) for name in layout)
+                and {column["name"] for column in columns} <= set(layout)
+            )
+        case {"n_features": int()}:
+            is_sound = "columns" not in schema and schema.get("index_base") in (None, 0, 1)
+        case _:
+            return False
+    match schema.get("target", {"name": None, "kind": "number"}):
+        case {"name": str() | None, "kind": "number" | "date" | "text"}:
+            return is_sound
+    return False
+
+
+def _width(column: Any) -> int:
+    """The number of features that a column of a schema gives, or 0 if it is malformed."""
+    match column:
+        case {"name": str(), "kind": "text", "categories": list(words)}:
+            return len(words) if all(isinstance(word, str) for word in words) else 0
+        case {"name": str(), "kind": "number" | "date"}:
+            return int(isinstance(column.get("mean", 0.0), float))
+    return 0

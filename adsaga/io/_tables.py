@@ -148,7 +148,7 @@ class _Reader:
             if kind == "text":
                 return rows.read_text(number)
             notation = choose_notation(kind, tallies[number], table, self.options, has_semicolons)
-            return rows.read_values(number, kind, notation, tallies[number], advice)
+            return rows.read_values(number, kind, notation, advice)
 
         columns = self.team.run(lambda: [read(number, kind) for number, kind in kinds.items()])
         keep = self.team.run(lambda: self._rows_to_keep(rows, columns, list(kinds), missing))

@@ -234,7 +234,7 @@ def test_a_schema_matches_columns_by_position_where_there_are_no_names(load):
         == dense(load("7,8\n", schema=schema, with_target=False))
         == [[7, 8]]
     )
-    with pytest.raises(DataError, match="there are 3 columns, but the model has 2; .* --target"):
+    with pytest.raises(DataError, match=r"there are 3 columns, but the model has 2; .* --target"):
         load("0,7,8\n", schema={"n_features": 2})
 
 
