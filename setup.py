@@ -1,13 +1,12 @@
 """Compiles every Cython module of the package; the rest of the build is in pyproject.toml."""
 
-import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 # No -march=native and no -ffast-math: a wheel must run on any CPU, and keep NaN and rounding as they are.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 
 
 def extension(source: Path) -> Extension:

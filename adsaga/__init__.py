@@ -1,1 +1,34 @@
 """Regularised linear models and finite sums, fitted by asynchronous distributed SAGA."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from adsaga._estimators.classifier import ADSAGAClassifier
+    from adsaga._estimators.regressor import ADSAGARegressor
+    from adsaga._model_file import load, save
+
+__version__ = "0.1.0"
+__all__ = ["ADSAGAClassifier", "ADSAGARegressor", "load", "save"]
+
+# Names load on first use, so that `adsaga --help` need not wait for scikit-learn.
+_HOMES = {
+    "ADSAGAClassifier": "_estimators.classifier",
+    "ADSAGARegressor": "_estimators.regressor",
+    "load": "_model_file",
+    "save": "_model_file",
+}
+_MODULES = "io", "mpi", "plots", "theory"
+
+if not _TYPE_CHECKING:  # a type checker would take this to excuse any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

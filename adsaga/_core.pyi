@@ -1,0 +1,201 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from adsaga._types import Floats, Indices
+
+INSTRUCTION_SET: str
+
+class Sampler:
+    start: int
+    stop: int
+    def __init__(
+        self,
+        start: int,
+        stop: int,
+        seed: int,
+        reshuffles: bool,
+        priorities: NDArray[np.float32] | None = None,
+        uniform_share: float = 1.0,
+    ) -> None: ...
+    def draw(self, count: int) -> Indices: ...
+
+class Matrix:
+    n_rows: int
+    n_columns: int
+    n_entries: int
+    longest_row: int
+    is_sparse: bool
+    arrays: tuple[Any, Any, Any]
+    def __init__(
+        self,
+        values: np.ndarray,
+        n_columns: int,
+        columns: np.ndarray | None = None,
+        starts: np.ndarray | None = None,
+    ) -> None: ...
+    def centre(self, offsets: Floats | None) -> None: ...
+
+def scan_sparse(matrix: Matrix, start: int, stop: int, weights: Floats, tally: Floats) -> bool: ...
+def scan_dense(
+    matrix: Matrix, start: int, stop: int, weights: Floats, totals: Floats, squares: Floats
+) -> None: ...
+def pack_rows(
+    matrix: Matrix, start: int, stop: int, values: Floats, columns: np.ndarray, starts: np.ndarray
+) -> bool: ...
+def squared_row_norms(matrix: Matrix, start: int, stop: int, scales: Floats, out: Floats) -> None: ...
+def multiply(matrix: Matrix, bias: float, rows: Indices, x: Floats, margins: Floats) -> None: ...
+def accumulate(matrix: Matrix, bias: float, rows: Indices, scales: Floats, out: Floats) -> None: ...
+def gather(matrix: Matrix, rows: Indices, scales: Floats, positions: np.ndarray, size: int) -> Floats: ...
+def add_half_gram(
+    matrix: Matrix, rows: Indices, weights: Floats, positions: np.ndarray, half: Floats
+) -> None: ...
+
+class LossKernel:
+    width: int
+    def __init__(self, width: int = 1) -> None: ...
+
+class HuberKernel(LossKernel):
+    def __init__(self, epsilon: float) -> None: ...
+
+class SquaredHingeKernel(LossKernel): ...
+class LogisticKernel(LossKernel): ...
+class MultinomialKernel(LossKernel): ...
+
+def total_loss_at_zero(loss: LossKernel, targets: Floats, weights: Floats) -> float: ...
+
+class Table:
+    matrix: Matrix
+    width: int
+    def __init__(
+        self, matrix: Matrix, loss: LossKernel, bias: float, targets: Floats, weights: Floats, entries: Floats
+    ) -> None: ...
+    def evaluate(
+        self, start: int, stop: int, x: Floats, margins: Floats, slopes: Floats, gradient: Floats | None = None
+    ) -> float: ...
+
+class Worker:
+    size: int
+    block: int
+    n_drawn: int
+    message: Floats
+    def receive(self, state: Floats) -> None: ...
+    def compute(self) -> int: ...
+
+class BlockWorker(Worker):
+    def __init__(self, table: Table, sampler: Sampler, block: int, remembers: bool, shares: bool) -> None: ...
+
+class LocalStepWorker(Worker):
+    def __init__(
+        self,
+        table: Table,
+        sampler: Sampler,
+        block: int,
+        n_rows_in_all: int,
+        threshold: float,
+        steps: Floats,
+        crowding: Floats | None,
+        priorities: NDArray[np.float32],
+    ) -> None: ...
+
+class Metric:
+    def moved(self, x: Floats, direction: Floats, step: float = 1.0) -> Floats: ...
+
+class DiagonalMetric(Metric):
+    def __init__(
+        self, size: int, n_penalised: int, l1: float, l2: float, scales: Floats | None = None
+    ) -> None: ...
+    def tether(self, anchor: Floats, pull: float) -> None: ...
+
+class HessianBlock:
+    def __init__(self, places: Indices, scales: Floats, matrix: Floats) -> None: ...
+
+class CholeskyBlock(HessianBlock): ...
+
+class LassoBlock(HessianBlock):
+    def __init__(
+        self,
+        places: Indices,
+        scales: Floats,
+        matrix: Floats,
+        free: NDArray[np.uint8],
+        thresholds: Floats,
+        least_pivot: float,
+    ) -> None: ...
+
+class HessianMetric(Metric):
+    def __init__(self, size: int, n_penalised: int, l2: float, blocks: list[HessianBlock]) -> None: ...
+    def corrected(self, shifts: Floats, responses: Floats) -> HessianMetric: ...
+
+def sweep_coordinates(
+    hessian: Floats, thresholds: Floats, point: Floats, residual: Floats, n_sweeps: int
+) -> None: ...
+
+class Ledger:
+    n_workers: int
+    n_updates: int
+    n_rows: int
+    updates: NDArray[np.int64]
+    total_staleness: NDArray[np.int64]
+    def __init__(self, n_workers: int) -> None: ...
+    def tell_rates(self, message_rates: ArrayLike) -> None: ...
+
+class Server:
+    ledger: Ledger
+    size: int
+    synchronous: bool
+    replies_first: bool
+    state: Floats
+    mean: Floats
+    def take(self, j: int, message: Floats, n_rows: int) -> bool: ...
+    def reply(self, j: int) -> Floats: ...
+    def model(self) -> Floats: ...
+
+class GradientServer(Server):
+    metric: Metric
+    step: float
+    def __init__(
+        self,
+        ledger: Ledger,
+        size: int,
+        n_rows: int,
+        weights: Floats,
+        metric: Metric,
+        step: float,
+        synchronous: bool = False,
+        replies_first: bool = False,
+    ) -> None: ...
+
+class AdsagaServer(GradientServer):
+    momenta: Floats
+
+class SagaServer(GradientServer): ...
+class IagServer(GradientServer): ...
+class SgdServer(GradientServer): ...
+
+class LocalStepServer(Server):
+    motion: float
+    def __init__(
+        self,
+        ledger: Ledger,
+        n_rows: int,
+        steps: Floats,
+        width: int,
+        l1: float,
+        l2: float,
+        pull: float,
+        synchronous: bool,
+        paced: bool,
+    ) -> None: ...
+    def place(self, x: Floats) -> None: ...
+
+class Team:
+    server: Server
+    workers: list[Worker]
+    def __init__(self, server: Server, workers: list[Worker], shares_table: bool) -> None: ...
+
+class ThreadTeam(Team):
+    cancelled: bool
+    def __init__(self, server: Server, workers: list[Worker], shares_table: bool, lead: int) -> None: ...
+    def run(self, until_rows: int, seconds: float) -> bool: ...

@@ -1,0 +1,108 @@
+"""The loop of a fit: check, stop or go on. It is the same on threads, under MPI and in the simulator."""
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from adsaga._engine.blas import one_blas_thread
+from adsaga._engine.cluster import Cluster
+from adsaga._engine.curvature import CurvaturePilot
+from adsaga._engine.fixed_step import FixedStepPilot
+from adsaga._engine.local_steps import LocalStepPilot
+from adsaga._engine.pilot import Pilot, Verdict
+from adsaga._engine.settings import Settings
+from adsaga._problem.certificate import Certificate
+from adsaga._problem.hessian import Outline
+from adsaga._problem.problem import Problem
+from adsaga._problem.survey import Objective, survey
+from adsaga._types import Floats, Labels
+
+Ending = Literal["certified", "rounding", "max_iter", "stopped"]
+
+
+@dataclass
+class Progress:
+    """A fit as of its latest check. `x` is for the caller's columns, with the intercepts in its last row."""
+
+    x: Floats
+    classes: Labels | None
+    history: dict[str, list[float]]
+    ending: Ending | None = None
+
+    @property
+    def record(self) -> dict[str, float]:
+        return {name: values[-1] for name, values in self.history.items()}
+
+
+def solve(
+    cluster: Cluster,
+    objective: Objective,
+    settings: Settings,
+    start: Callable[[Problem], Floats | None] = lambda problem: None,
+    observe: Callable[[Progress], None] = lambda progress: None,
+) -> Progress:
+    """Fit the cluster's rows. `start` may offer a warm start, and `observe` is called after every check."""
+    began = time.perf_counter()
+    settings.check_workers(len(cluster.sizes))
+    with one_blas_thread():
+        problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
+        pilot = _first_pilot(cluster, settings, problem, start(problem))
+        history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
+        excesses: list[float] = []
+        budget, may_go_on = settings.max_iter * problem.n_rows, True
+        while True:
+            rows_done = cluster.ledger.n_rows
+            verdict = pilot.check()
+            excesses.append(verdict.excess)
+            ending = _ending(pilot, verdict, excesses)
+            if ending is None and (rows_done >= budget or not may_go_on):
+                verdict, ending = pilot.conclude(verdict), "max_iter" if may_go_on else "stopped"
+            # The last block may end a few rows past the budget.
+            record = min(rows_done, budget) / problem.n_rows, time.perf_counter() - began
+            for values, value in zip(history.values(), (*record, verdict.objective, verdict.gap), strict=True):
+                values.append(float(value))
+            if os.environ.get("DBG"): print(f"{record[0]:6.2f} {record[1]:.4f}s f={verdict.objective:.12g} gap={verdict.gap/max(verdict.objective,1e-300):.1e} ex={verdict.excess/max(verdict.objective,1e-300):.1e}")
+            progress = Progress(problem.centred(verdict.x, -1), problem.classes, history, ending)
+            observe(progress)
+            if ending is not None:
+                return progress
+            pilot = pilot.successor()
+            epoch_end = rows_done + problem.n_rows
+            may_go_on = pilot.advance(min(budget, epoch_end) if settings.checks_every_epoch else budget)
+
+
+def _first_pilot(cluster: Cluster, settings: Settings, problem: Problem, warm_start: Floats | None) -> Pilot:
+    certificate = Certificate(problem)
+    if warm_start is not None:
+        x = problem.centred(warm_start)
+        if not problem.fit_intercept:
+            x[-1] = 0
+        if settings.preconditioned:
+            x[problem.squares == 0] = 0
+    else:
+        x = problem.constant_model() if settings.aided else np.zeros(problem.shape)
+    rule = settings.rule
+    if not settings.preconditioned or not rule.keeps_table:
+        return FixedStepPilot(cluster, settings, certificate, x)
+    hessian_cost = Outline.around(problem, coupled=False).cost
+    mode = os.environ.get("MODE")
+    if mode != "local" and (mode == "h" or hessian_cost < 10 * problem.pass_cost + 3e6):
+        return CurvaturePilot(cluster, settings, certificate, x)
+    if rule.allows_local_steps and not cluster.shares_rows:
+        return LocalStepPilot(cluster, settings, certificate, x)
+    return (CurvaturePilot if np.isfinite(hessian_cost) else FixedStepPilot)(cluster, settings, certificate, x)
+
+
+def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float]) -> Ending | None:
+    problem, tol = pilot.problem, pilot.settings.tol
+    if tol > 0 and verdict.gap <= tol * verdict.objective:
+        return "certified"
+    if verdict.excess == 0 or verdict.objective <= problem.rounding(0.0):
+        return "rounding"
+    recent, earlier = excesses[-pilot.patience :], excesses[: -pilot.patience]
+    settled = bool(earlier) and min(recent) > min(earlier) / 2
+    return "rounding" if settled and verdict.excess <= problem.rounding(verdict.objective) else None

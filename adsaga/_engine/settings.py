@@ -1,0 +1,38 @@
+"""How to minimise, as the user asked for it."""
+
+from dataclasses import dataclass
+
+from adsaga._engine.rules import RULES, Rule
+
+
+@dataclass(frozen=True)
+class Settings:
+    algorithm: str = "adsaga"
+    step_size: float | str = "auto"
+    block_size: int | str = "auto"
+    preconditioner: str | None = "auto"
+    acceleration: str | None = None
+    tol: float = 1e-6
+    max_iter: int = 1000
+    seed: int = 0
+    checks_every_epoch: bool = False
+
+    @property
+    def rule(self) -> Rule:
+        return RULES[self.algorithm]
+
+    @property
+    def aided(self) -> bool:
+        """Whether we choose the step. If not, every other "auto" means the paper's plain choice."""
+        return self.step_size == "auto"
+
+    @property
+    def preconditioned(self) -> bool:
+        return self.aided and self.preconditioner is not None
+
+    def check_workers(self, n_workers: int) -> None:
+        if self.rule.needs_one_worker and n_workers > 1:
+            raise ValueError(
+                f"algorithm={self.algorithm!r} runs on one worker, not {n_workers}; "
+                "'adsaga_vanilla' is the same rule on several"
+            )

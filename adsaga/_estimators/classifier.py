@@ -1,0 +1,105 @@
+"""The classifier."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+
+from adsaga._estimators.base import LinearEstimator, documented
+from adsaga._problem.survey import Objective
+from adsaga._types import Data, Floats, Labels
+
+
+def _has_probabilities(classifier: "ADSAGAClassifier") -> bool:
+    if classifier.loss != "log_loss":
+        raise AttributeError(f"probabilities need loss='log_loss', not {classifier.loss!r}")
+    return True
+
+
+@documented
+class ADSAGAClassifier(ClassifierMixin, LinearEstimator):
+    """A regularised linear classifier, fitted to a certified optimum.
+
+    It minimises the weighted mean of the loss, plus the penalty.
+
+    Parameters
+    ----------
+    loss : "log_loss" or "squared_hinge", default="log_loss"
+        From three classes on, the first is multinomial and the second is one class against the rest.
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the weights of each class's rows. "balanced" gives every class the same total.
+    {parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_features), or (n_classes, n_features) from three classes on
+    intercept_ : ndarray of shape (1,), or (n_classes,) from three classes on
+    {attributes}
+    """
+
+    __module__ = "adsaga"  # pickles name the public home, and so outlive this layout
+    _losses = "log_loss", "squared_hinge"
+    class_weight: Mapping[Any, float] | str | None
+
+    def __init__(
+        self,
+        loss: str = "log_loss",
+        *,
+        class_weight: Mapping[Any, float] | str | None = None,
+        alpha: float = 1e-4,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = 0,
+        verbose: int = 0,
+        algorithm: str = "adsaga",
+        step_size: float | str = "auto",
+        block_size: int | str = "auto",
+        preconditioner: str | None = "auto",
+        acceleration: str | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _objective(self) -> Objective:
+        return Objective(
+            self.loss, self._penalty(), bool(self.fit_intercept), True, class_weight=self.class_weight
+        )
+
+    def _checked_targets(self, y: Labels) -> Labels:
+        # The general check sorts y, which takes as long as an epoch.
+        if y.dtype.kind not in "biuU" and not (y.dtype.kind == "f" and (y == np.floor(y)).all()):
+            try:
+                check_classification_targets(y)
+            except TypeError as error:
+                raise ValueError(f"y mixes labels that cannot be compared: {error}") from error
+        return y
+
+    def decision_function(self, X: Data) -> Floats:
+        """Margins, one column for each class; for two classes, just the margin of ``classes_[1]``."""
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Data) -> Labels:
+        """The class with the largest margin."""
+        margins = self.decision_function(X)
+        return self.classes_[(margins > 0).astype(np.intp) if margins.ndim == 1 else margins.argmax(axis=1)]
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Data) -> Floats:
+        """Probabilities, one column for each of ``classes_``."""
+        margins = self._margins(X)
+        return expit(margins * [-1, 1]) if margins.shape[1] == 1 else softmax(margins, axis=1)
+
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Data) -> Floats:
+        """The logarithms of `predict_proba`, accurate also where that rounds to 0 or 1."""
+        margins = self._margins(X)
+        return log_expit(margins * [-1, 1]) if margins.shape[1] == 1 else log_softmax(margins, axis=1)

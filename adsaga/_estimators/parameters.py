@@ -1,0 +1,79 @@
+"""Checks of the estimators' parameters. Each error names the parameter and what it may be."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from adsaga._engine.rules import RULES
+
+Requirement = tuple[str, Callable[[Any], bool]]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_among(value: Any, options: Collection[str | None]) -> bool:
+    return (value is None or isinstance(value, str)) and value in options
+
+
+def one_of(*options: str | None) -> Requirement:
+    return f"one of {', '.join(map(repr, options))}", lambda value: _is_among(value, options)
+
+
+_BOOLEAN: Requirement = "True or False", lambda value: isinstance(value, bool | np.bool_)
+_NOT_NEGATIVE: Requirement = "a finite number, 0 or more", lambda value: _is_number(value) and value >= 0
+
+REQUIREMENTS: dict[str, Requirement] = {
+    "alpha": _NOT_NEGATIVE,
+    "l1_ratio": ("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1),
+    "epsilon": ("a finite number above 0", lambda value: _is_number(value) and value > 0),
+    "class_weight": (
+        "None, 'balanced' or a dict from class to number",
+        lambda value: _is_among(value, (None, "balanced"))
+        or (isinstance(value, Mapping) and all(isinstance(weight, Real) for weight in value.values())),
+    ),
+    "fit_intercept": _BOOLEAN,
+    "tol": _NOT_NEGATIVE,
+    "max_iter": ("a whole number, 1 or more", lambda value: _is_integer(value) and value >= 1),
+    "n_jobs": ("None or a whole number but 0", lambda value: value is None or (_is_integer(value) and value)),
+    "warm_start": _BOOLEAN,
+    "random_state": (
+        "None, a whole number from 0, or a NumPy RandomState or Generator",
+        lambda value: isinstance(value, np.random.RandomState | np.random.Generator | None)
+        or (_is_integer(value) and value >= 0),
+    ),
+    "verbose": ("a whole number, 0 or more", lambda value: isinstance(value, Integral | np.bool_) and value >= 0),
+    "algorithm": one_of(*RULES),
+    "step_size": (
+        "'auto', 'theory' or a finite number above 0",
+        lambda value: _is_among(value, ("auto", "theory")) or (_is_number(value) and value > 0),
+    ),
+    "block_size": (
+        "'auto' or a whole number, 1 or more",
+        lambda value: _is_among(value, ("auto",)) or (_is_integer(value) and value >= 1),
+    ),
+    "preconditioner": one_of("auto", None),
+    "acceleration": one_of(None, "catalyst", "adaptreg"),
+}
+
+
+def check_parameters(values: Mapping[str, Any], **requirements: Requirement) -> None:
+    for name, (description, holds) in (REQUIREMENTS | requirements).items():
+        if name in values and not holds(values[name]):
+            raise ValueError(f"{name} must be {description}; got {values[name]!r}")
+
+
+def draw_seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int((random_state or np.random).randint(2**31 - 1))
+    return int(random_state)

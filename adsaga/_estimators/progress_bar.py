@@ -1,0 +1,34 @@
+"""The progress bar that `verbose` draws on standard error."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from adsaga._engine.driver import Progress
+from adsaga._types import EPSILON
+
+
+@contextmanager
+def progress_bar(verbose: int, tol: float) -> Iterator[Callable[[Progress], None]]:
+    """Yields an observer of checks. The bar measures the digits of the gap, since they come evenly."""
+    if not verbose:
+        yield lambda progress: None
+        return
+    from rich import progress as widgets
+    from rich.console import Console
+
+    columns = widgets.BarColumn(), widgets.TimeElapsedColumn(), widgets.TextColumn("{task.description}")
+    with widgets.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("setting up", total=1.0)
+
+        def show(progress: Progress) -> None:
+            record = progress.record
+            relative_gap = max(record["gap"] / max(record["objective"], 1e-300), EPSILON)
+            done = math.log(relative_gap) / math.log(min(max(tol, EPSILON), 0.5))
+            bar.update(
+                task,
+                completed=1.0 if progress.ending else min(max(done, 0.0), 1.0),
+                description="epoch {epoch:.1f}, objective {objective:.8g}, gap {gap:.1e}".format(**record),
+            )
+
+        yield show

@@ -1,0 +1,219 @@
+# What each loss must do at full speed. The rest of it (curvature, duality) is in _problem/losses.py.
+#
+# Margins and slopes are laid out (row, output). A classifier's target is its class index.
+
+import numpy as np
+
+from libc.math cimport exp, fabs, log1p
+
+cdef enum:
+    MAX_NEWTON_STEPS = 40
+
+# An implicit step is accepted once Newton's method would move a margin by less than this.
+cdef double MARGIN_TOLERANCE = 0.25
+
+
+cdef class LossKernel:
+    cdef readonly Py_ssize_t width
+
+    def __init__(self, Py_ssize_t width=1):
+        self.width = width
+
+    cdef void evaluate(
+        self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
+    ) noexcept nogil:
+        """The slopes of up to MAX_BATCH rows and, unless `losses` is NULL, their losses."""
+
+    cdef double settle(
+        self, double *margins, double target, const double *entry, double reach, double *slopes
+    ) noexcept nogil:
+        """The implicit step: find the slopes s that the loss has at margins - reach * (s - entry).
+
+        Returns the curvature there. `margins` and `slopes` are scratch space for twice the width.
+        """
+
+
+cdef class HuberKernel(LossKernel):
+    """With an infinite epsilon, this is the squared error."""
+
+    cdef double epsilon
+
+    def __init__(self, double epsilon):
+        self.width, self.epsilon = 1, epsilon
+
+    cdef void evaluate(
+        self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            slopes[i] = min(max(margins[i] - targets[i], -self.epsilon), self.epsilon)
+        if losses != NULL:
+            for i in range(count):
+                losses[i] = slopes[i] * (margins[i] - targets[i] - 0.5 * slopes[i])
+
+    cdef double settle(
+        self, double *margins, double target, const double *entry, double reach, double *slopes
+    ) noexcept nogil:
+        cdef double unclipped = (margins[0] - target + reach * entry[0]) / (1 + reach)
+        slopes[0] = min(max(unclipped, -self.epsilon), self.epsilon)
+        return slopes[0] == unclipped
+
+
+cdef class SquaredHingeKernel(LossKernel):
+    """With several outputs, each is its class against the rest."""
+
+    cdef inline double sign(self, double target, Py_ssize_t output) noexcept nogil:
+        return 2.0 * (target == output + (self.width == 1)) - 1
+
+    cdef void evaluate(
+        self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k
+        cdef double sign, shortfall, total
+        for i in range(count):
+            total = 0
+            for k in range(self.width):
+                sign = self.sign(targets[i], k)
+                shortfall = 1 - sign * margins[i * self.width + k]
+                shortfall = 0.5 * (shortfall + fabs(shortfall))  # unlike max, this keeps a NaN
+                slopes[i * self.width + k] = -2 * sign * shortfall
+                total += shortfall * shortfall
+            if losses != NULL:
+                losses[i] = total
+
+    cdef double settle(
+        self, double *margins, double target, const double *entry, double reach, double *slopes
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double sign, shortfall, curvature = 0
+        for k in range(self.width):
+            sign = self.sign(target, k)
+            shortfall = max(1 - sign * (margins[k] + reach * entry[k]), 0.0) / (1 + 2 * reach)
+            slopes[k] = -2 * sign * shortfall
+            if shortfall > 0:
+                curvature = 2
+        return curvature
+
+
+cdef class LogisticKernel(LossKernel):
+    cdef void evaluate(
+        self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
+    ) noexcept nogil:
+        cdef double tails[MAX_BATCH]
+        cdef Py_ssize_t i
+        cdef double sign
+        for i in range(count):
+            tails[i] = -fabs(margins[i])
+        simd.exp_nonpositive(tails, count)
+        for i in range(count):
+            sign = 2 * targets[i] - 1
+            slopes[i] = -sign * max(tails[i], 1.0 if sign * margins[i] < 0 else 0.0) / (1 + tails[i])
+        if losses != NULL:
+            simd.log1p_unit(tails, count)
+            for i in range(count):
+                losses[i] = tails[i] + max((1 - 2 * targets[i]) * margins[i], 0.0)
+
+    cdef double settle(
+        self, double *margins, double target, const double *entry, double reach, double *slopes
+    ) noexcept nogil:
+        cdef double sign = 2 * target - 1, held = -sign * entry[0]
+        cdef double start = sign * margins[0], margin = start, wrong, curvature = 0, move
+        for _ in range(MAX_NEWTON_STEPS):
+            wrong = 1 / (1 + exp(min(margin, 300.0)))
+            curvature = wrong * (1 - wrong)
+            move = (start - margin + reach * (wrong - held)) / (1 + reach * curvature)
+            if fabs(move) < MARGIN_TOLERANCE:
+                slopes[0] = -sign * (wrong - curvature * move)
+                return curvature
+            # Curvature changes by at most e^distance, so a move of this length always descends.
+            margin += move * log1p(fabs(move)) / fabs(move)
+        slopes[0] = -sign * (held + (1 / (1 + exp(min(start, 300.0))) - held) / (1 + reach / 4))
+        return curvature
+
+
+cdef class MultinomialKernel(LossKernel):
+    cdef double softmax_slopes(self, const double *margins, Py_ssize_t label, double *slopes) noexcept nogil:
+        """Write probabilities less the label's indicator. Returns the others' odds against the largest."""
+        cdef Py_ssize_t k, top = 0
+        cdef double others = 0, scale
+        for k in range(1, self.width):
+            if margins[k] > margins[top]:
+                top = k
+        for k in range(self.width):
+            slopes[k] = margins[k] - margins[top]
+        simd.exp_nonpositive(slopes, self.width)
+        slopes[top] -= 1
+        for k in range(self.width):
+            others += slopes[k]
+        slopes[top], scale = 1, 1 / (1 + others)
+        for k in range(self.width):
+            slopes[k] *= scale
+        # A confident row's slope would drown in the rounding of 1 - probability.
+        slopes[label] = -others * scale if label == top else slopes[label] - 1
+        return others
+
+    cdef void evaluate(
+        self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, label
+        cdef const double *row
+        cdef double others, largest
+        for i in range(count):
+            row, label = margins + i * self.width, <Py_ssize_t> targets[i]
+            others = self.softmax_slopes(row, label, slopes + i * self.width)
+            if losses != NULL:
+                largest = row[0]
+                for k in range(1, self.width):
+                    largest = max(largest, row[k])
+                losses[i] = log1p(others) + (largest - row[label])
+
+    cdef double settle(
+        self, double *margins, double target, const double *entry, double reach, double *slopes
+    ) noexcept nogil:
+        cdef Py_ssize_t k, width = self.width, label = <Py_ssize_t> target
+        cdef double *trial = margins + width
+        cdef double *moves = slopes + width
+        cdef double probability, give, weighted, total, mean, spread, curvature = 0
+        for k in range(width):
+            trial[k] = margins[k]
+        for _ in range(MAX_NEWTON_STEPS):
+            self.softmax_slopes(trial, label, slopes)
+            # Newton's system is diagonal plus rank one; `mean` is the probability-weighted mean move.
+            weighted = total = spread = curvature = 0
+            for k in range(width):
+                probability = slopes[k] + (k == label)
+                give = 1 / (1 + reach * probability)
+                moves[k] = (margins[k] - trial[k] - reach * (slopes[k] - entry[k])) * give
+                weighted += probability * moves[k]
+                total += probability * give
+                curvature += probability * (1 - probability)
+            mean = weighted / total
+            for k in range(width):
+                probability = slopes[k] + (k == label)
+                moves[k] += mean * reach * probability / (1 + reach * probability)
+                spread = max(spread, fabs(moves[k] - mean))
+            if spread < MARGIN_TOLERANCE:
+                for k in range(width):
+                    slopes[k] += (slopes[k] + (k == label)) * (moves[k] - mean)
+                return curvature
+            give = log1p(spread) / spread
+            for k in range(width):
+                trial[k] += give * moves[k]
+        self.softmax_slopes(margins, label, slopes)
+        for k in range(width):
+            slopes[k] = entry[k] + (slopes[k] - entry[k]) / (1 + reach / 2)
+        return curvature
+
+
+def total_loss_at_zero(LossKernel loss, const double[::1] targets, const double[::1] weights):
+    cdef double[:, :, ::1] scratch = np.zeros((2, MAX_BATCH, loss.width))
+    cdef double losses[MAX_BATCH]
+    cdef double total = 0
+    cdef Py_ssize_t first = 0, count
+    with nogil:
+        while first < targets.shape[0]:
+            count = min(targets.shape[0] - first, <Py_ssize_t> MAX_BATCH)
+            loss.evaluate(&scratch[0, 0, 0], &targets[first], count, &scratch[1, 0, 0], losses)
+            total += vector_dot(losses, &weights[first], count)
+            first += count
+    return total

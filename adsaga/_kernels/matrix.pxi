@@ -1,0 +1,169 @@
+# A view of the caller's data. Only `Matrix.load` knows its layout: every other kernel gets a Row of doubles.
+
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dgemm
+
+cdef enum:
+    MAX_BATCH = 64  # rows whose losses are evaluated together
+    PREFETCH_ENTRIES = 256  # of a longer row, the hardware fetches the rest by itself
+
+
+cdef const char *address_of(array) except? NULL:
+    cdef const unsigned char[::1] raw = array.reshape(-1).view(np.uint8)
+    return <const char *> &raw[0]
+
+
+@cython.final
+cdef class Matrix:
+    """Rows of a C-ordered array, or of CSR arrays, in float32 or float64. Nothing is copied.
+
+    `starts` may be a slice of a larger matrix's. The caller vouches for it and for `columns`.
+    """
+
+    cdef readonly Py_ssize_t n_rows, n_columns, n_entries, longest_row
+    cdef readonly bint is_sparse
+    cdef bint single_precision, wide_columns, wide_starts
+    cdef const char *values
+    cdef const char *columns
+    cdef const char *starts
+    cdef const double *offsets
+    cdef readonly tuple arrays
+    cdef object offset_array
+
+    def __init__(self, values, Py_ssize_t n_columns, columns=None, starts=None):
+        self.arrays = values, columns, starts
+        self.values, self.single_precision = address_of(values), values.itemsize == 4
+        self.n_columns, self.is_sparse = n_columns, columns is not None
+        if self.is_sparse:
+            self.columns, self.wide_columns = address_of(columns), columns.itemsize == 8
+            self.starts, self.wide_starts = address_of(starts), starts.itemsize == 8
+            self.n_rows = len(starts) - 1
+            self.n_entries = starts[self.n_rows] - starts[0]
+            self.longest_row = np.diff(starts).max(initial=0)
+        else:
+            self.n_rows, self.n_entries, self.longest_row = len(values), values.size, n_columns
+
+    def centre(self, const double[::1] offsets):
+        """From now on, every stored value is read less its column's offset; or as it is, given None."""
+        self.offset_array, self.offsets = offsets, NULL
+        if offsets is not None:
+            self.offsets = &offsets[0]
+
+    cdef inline Py_ssize_t start(self, Py_ssize_t i) noexcept nogil:
+        if not self.is_sparse:
+            return i * self.n_columns
+        return (<const int64_t *> self.starts)[i] if self.wide_starts else (<const int32_t *> self.starts)[i]
+
+    cdef inline void load(self, Py_ssize_t i, Row *row, double *values, int32_t *columns) noexcept nogil:
+        """Point `row` at row i, by way of the scratch arrays if it needs converting."""
+        cdef Py_ssize_t t, first = self.start(i)
+        row.length = self.start(i + 1) - first
+        if not self.is_sparse:
+            row.columns = NULL
+        elif self.wide_columns:
+            for t in range(row.length):
+                columns[t] = <int32_t> (<const int64_t *> self.columns)[first + t]
+            row.columns = columns
+        else:
+            row.columns = <const int32_t *> self.columns + first
+        if self.single_precision:
+            simd.widen(<const float *> self.values + first, row.length, values)
+            row.values = values
+        else:
+            row.values = <const double *> self.values + first
+        if self.offsets != NULL:
+            simd.subtract(row, self.offsets, values)
+            row.values = values
+
+    cdef inline void prefetch_start(self, Py_ssize_t i) noexcept nogil:
+        if self.is_sparse:
+            prefetch(self.starts + i * (8 if self.wide_starts else 4))
+
+    cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t first = self.start(i), size = 4 if self.single_precision else 8
+        cdef Py_ssize_t length = min(self.start(i + 1) - first, <Py_ssize_t> PREFETCH_ENTRIES)
+        prefetch_bytes(self.values + first * size, length * size)
+        if self.is_sparse:
+            size = 8 if self.wide_columns else 4
+            prefetch_bytes(self.columns + first * size, length * size)
+
+
+@cython.final
+cdef class Batch:
+    """A few loaded rows, small enough to stay in cache between their product with x and its transpose.
+
+    Coefficients are laid out (column, output), and the intercept is one more column, of value `bias`.
+    """
+
+    cdef Matrix matrix
+    cdef Py_ssize_t width, capacity, count, stride
+    cdef double bias
+    cdef bint uses_blas
+    cdef Row rows[MAX_BATCH]
+    cdef double[::1] values
+    cdef int32_t[::1] columns
+
+    def __init__(self, Matrix matrix, Py_ssize_t width=1, double bias=0.0, Py_ssize_t most=MAX_BATCH):
+        self.matrix, self.width, self.bias = matrix, width, bias
+        self.uses_blas = width > 1 and not matrix.is_sparse
+        self.stride = max(matrix.longest_row, 1)
+        cached_entries = 2048 if width == 1 and not matrix.is_sparse else 65536
+        self.capacity = min(max(cached_entries // self.stride, 1), most, <Py_ssize_t> MAX_BATCH)
+        self.values = np.empty(self.capacity * self.stride)
+        self.columns = np.empty(self.capacity * self.stride if matrix.wide_columns else 1, np.int32)
+
+    cdef inline Row *load(self, Py_ssize_t slot, Py_ssize_t i) noexcept nogil:
+        cdef Row *row = &self.rows[slot]
+        cdef double *scratch = &self.values[slot * self.stride]
+        self.matrix.load(i, row, scratch, &self.columns[slot * self.stride])
+        if self.uses_blas and row.values != scratch:
+            memcpy(scratch, row.values, row.length * sizeof(double))
+        self.count = slot + 1
+        return row
+
+    cdef inline void multiply_row(self, Py_ssize_t slot, const double *x, double *margins) noexcept nogil:
+        """Start the margins of the row just loaded; `finish_multiply` completes the batch's."""
+        cdef Py_ssize_t k, width = self.width
+        cdef const double *intercept = x + self.matrix.n_columns * width
+        if width == 1:
+            margins[slot] = simd.dot(&self.rows[slot], x) + self.bias * intercept[0]
+            return
+        for k in range(width):
+            margins[slot * width + k] = self.bias * intercept[k]
+        if not self.uses_blas:
+            simd.dot_many(&self.rows[slot], x, width, margins + slot * width)
+
+    cdef inline void finish_multiply(self, const double *x, double *margins) noexcept nogil:
+        cdef int width = self.width, count = self.count, n_columns = self.matrix.n_columns
+        cdef double one = 1
+        if self.uses_blas:
+            dgemm(
+                "N", "N", &width, &count, &n_columns, &one, <double *> x, &width,
+                &self.values[0], &n_columns, &one, margins, &width,
+            )
+
+    cdef void accumulate(self, const double *scales, double *out) noexcept nogil:
+        """out += rows' @ scales."""
+        cdef int width = self.width, count = self.count, n_columns = self.matrix.n_columns
+        cdef Py_ssize_t slot, k
+        cdef double one = 1, total
+        if self.uses_blas:
+            dgemm(
+                "N", "T", &width, &n_columns, &count, &one, <double *> scales, &width,
+                &self.values[0], &n_columns, &one, out, &width,
+            )
+        elif width > 1:
+            for slot in range(count):
+                simd.add_many(&self.rows[slot], scales + slot * width, width, width, out)
+        else:
+            for slot in range(count):
+                if scales[slot] != 0:
+                    simd.add(&self.rows[slot], scales[slot], out)
+        for k in range(width):
+            total = 0
+            for slot in range(count):
+                total += scales[slot * width + k]
+            out[<Py_ssize_t> n_columns * width + k] += self.bias * total

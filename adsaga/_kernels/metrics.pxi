@@ -1,0 +1,144 @@
+# Metrics: how a direction and the penalty become a move of x. The first `n_penalised` numbers of x are
+# coefficients, and the rest are intercepts.
+
+import numpy as np
+
+from cpython.ref cimport PyObject
+from libc.stdint cimport intptr_t
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dtrsv
+
+
+cdef class Metric:
+    cdef Py_ssize_t size, n_penalised
+    cdef double l1, l2
+
+    cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:
+        """Move x to the minimum of direction . y + penalty(y) + |y - x|^2 / (2 step), in this metric."""
+
+    def moved(self, x, direction, double step=1.0):
+        """Where one step leads from x."""
+        result = np.array(x, float, order="C")
+        cdef double[::1] flat = result.reshape(-1)
+        cdef const double[::1] flat_direction = direction.reshape(-1)
+        with nogil:
+            self.descend(&flat[0], &flat_direction[0], step)
+        return result
+
+
+cdef class DiagonalMetric(Metric):
+    """The proximal step, times `scales` if given. Outer loops add pull |x - anchor|^2 / 2, unscaled."""
+
+    cdef const double[::1] scales
+    cdef double[::1] anchor
+    cdef double pull
+
+    def __init__(
+        self, Py_ssize_t size, Py_ssize_t n_penalised, double l1, double l2, const double[::1] scales=None
+    ):
+        self.size, self.n_penalised, self.l1, self.l2, self.scales = size, n_penalised, l1, l2, scales
+
+    def tether(self, anchor, double pull):
+        self.anchor, self.pull = np.array(anchor, float).reshape(self.size), pull
+
+    cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:
+        self.descend_part(x, direction, step, 0, self.n_penalised, self.l1, self.l2)
+        self.descend_part(x, direction, step, self.n_penalised, self.size, 0, 0)
+
+    cdef void descend_part(
+        self, double *x, const double *direction, double step,
+        Py_ssize_t start, Py_ssize_t stop, double l1, double l2,
+    ) noexcept nogil:
+        cdef Py_ssize_t t
+        cdef double length, decay = 1 / (1 + step * (l2 + self.pull))
+        if self.pull != 0:
+            for t in range(start, stop):
+                x[t] += step * self.pull * self.anchor[t] * (1 if self.scales is None else self.scales[t])
+        if self.scales is None:
+            for t in range(start, stop):
+                x[t] = shrink(x[t] - step * direction[t], step * l1) * decay
+        else:
+            for t in range(start, stop):
+                length = step * self.scales[t]
+                x[t] = shrink(x[t] - length * direction[t], length * l1) / (1 + length * (l2 + self.pull))
+
+
+cdef class HessianBlock:
+    """A diagonal block of a Hessian estimate, on the numbers `places` of x, scaled to a unit diagonal."""
+
+    cdef const Py_ssize_t[::1] places
+    cdef const double[::1] scales
+    cdef double[:, ::1] matrix
+    cdef double[::1] work
+
+    def __init__(self, const Py_ssize_t[::1] places, const double[::1] scales, double[:, ::1] matrix):
+        self.places, self.scales, self.matrix, self.work = places, scales, matrix, np.empty(places.shape[0])
+
+    cdef void descend(self, double *x, const double *gradient, double step) noexcept nogil:
+        pass
+
+
+cdef class CholeskyBlock(HessianBlock):
+    """`matrix` is the lower Cholesky factor."""
+
+    cdef void descend(self, double *x, const double *gradient, double step) noexcept nogil:
+        cdef int t, one = 1, size = self.places.shape[0]
+        for t in range(size):
+            self.work[t] = self.scales[t] * gradient[self.places[t]]
+        dtrsv("U", "T", "N", &size, &self.matrix[0, 0], &size, &self.work[0], &one)
+        dtrsv("U", "N", "N", &size, &self.matrix[0, 0], &size, &self.work[0], &one)
+        for t in range(size):
+            x[self.places[t]] -= step * self.scales[t] * self.work[t]
+
+
+cdef class HessianMetric(Metric):
+    """Newton's metric, block by block. The blocks include the L2 penalty, and see to the L1 penalty.
+
+    Without an L1 penalty, secant pairs may correct it as in limited-memory BFGS.
+    """
+
+    cdef list blocks
+    cdef intptr_t[::1] block_addresses
+    cdef double[::1] gradient, move, projections
+    cdef const double[:, ::1] shifts, responses
+    cdef const double[::1] inverse_curvatures
+    cdef Py_ssize_t n_pairs
+
+    def __init__(self, Py_ssize_t size, Py_ssize_t n_penalised, double l2, list blocks):
+        self.size, self.n_penalised, self.l2, self.blocks = size, n_penalised, l2, blocks
+        self.block_addresses = np.array([<intptr_t> <PyObject *> block for block in blocks], np.intp)
+        self.gradient, self.move = np.empty(size), np.empty(size)
+
+    def corrected(self, shifts, responses):
+        """This metric, amended so that each shift of x changes the gradient by its response."""
+        cdef HessianMetric metric = HessianMetric(self.size, self.n_penalised, self.l2, self.blocks)
+        metric.shifts, metric.responses, metric.n_pairs = shifts, responses, len(shifts)
+        metric.inverse_curvatures = 1 / np.einsum("ij,ij->i", shifts, responses)
+        metric.projections = np.empty(len(shifts))
+        return metric
+
+    cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:
+        cdef double *gradient = &self.gradient[0]
+        cdef double *move = &self.move[0]
+        cdef Py_ssize_t pair, size = self.size
+        cdef double overlap
+        memcpy(gradient, direction, size * sizeof(double))
+        vector_add(x, self.l2, gradient, self.n_penalised)
+        if self.n_pairs == 0:
+            self.descend_blocks(x, step)
+            return
+        for pair in reversed(range(self.n_pairs)):
+            overlap = vector_dot(&self.shifts[pair, 0], gradient, size)
+            self.projections[pair] = overlap * self.inverse_curvatures[pair]
+            vector_add(&self.responses[pair, 0], -self.projections[pair], gradient, size)
+        self.move[:] = 0
+        self.descend_blocks(move, -1)
+        for pair in range(self.n_pairs):
+            overlap = vector_dot(&self.responses[pair, 0], move, size) * self.inverse_curvatures[pair]
+            vector_add(&self.shifts[pair, 0], self.projections[pair] - overlap, move, size)
+        vector_add(move, -step, x, size)
+
+    cdef void descend_blocks(self, double *x, double step) noexcept nogil:
+        cdef Py_ssize_t b
+        for b in range(self.block_addresses.shape[0]):
+            (<HessianBlock> <PyObject *> self.block_addresses[b]).descend(x, &self.gradient[0], step)

@@ -1,0 +1,219 @@
+/* The body of each row primitive. simd.h includes this file once for each instruction set.
+ *
+ * `omp simd` lets the compiler reorder one sum, which -ffast-math would allow everywhere.
+ * Sparse loops are unrolled by hand instead, since gather instructions lose to plain loads. */
+
+#define LOOKAHEAD 8 /* entries between the prefetch of a column's outputs and their use */
+
+/* row . x */
+TARGET static double PRIMITIVE(dot)(const Row *row, const double *restrict x) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t n = row->length, t = 0;
+    double sum = 0;
+    if (!at) {
+        typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
+        const Lanes *left = (const Lanes *)a, *right = (const Lanes *)x;
+        Lanes even = {0}, odd = {0};
+        for (; t + 8 <= n; t += 8, left += 2, right += 2) {
+            even += left[0] * right[0];
+            odd += left[1] * right[1];
+        }
+        even += odd;
+        for (; t < n; t++) sum += a[t] * x[t];
+        return sum + ((even[0] + even[1]) + (even[2] + even[3]));
+    }
+    double other = 0;
+    for (; t + 2 <= n; t += 2) {
+        sum += a[t] * x[at[t]];
+        other += a[t + 1] * x[at[t + 1]];
+    }
+    if (t < n) sum += a[t] * x[at[t]];
+    return sum + other;
+}
+
+/* out += scale * row */
+TARGET static void PRIMITIVE(add)(const Row *row, double scale, double *restrict out) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t n = row->length;
+    if (at)
+        for (ptrdiff_t t = 0; t < n; t++) out[at[t]] += scale * a[t];
+    else
+        for (ptrdiff_t t = 0; t < n; t++) out[t] += scale * a[t];
+}
+
+/* margins += row . x, where x holds `width` outputs for each column */
+TARGET static void PRIMITIVE(dot_many)(const Row *row, const double *restrict x, ptrdiff_t width,
+                                       double *restrict margins) {
+    const int32_t *at = row->columns;
+    for (ptrdiff_t t = 0; t < row->length; t++) {
+        if (at && t + LOOKAHEAD < row->length) prefetch_bytes(x + at[t + LOOKAHEAD] * width, 8 * width);
+        const double *column = x + (at ? at[t] : t) * width;
+        double a = row->values[t];
+        for (ptrdiff_t k = 0; k < width; k++) margins[k] += a * column[k];
+    }
+}
+
+/* out += outer(row, scales), where columns of `out` lie `stride` apart */
+TARGET static void PRIMITIVE(add_many)(const Row *row, const double *restrict scales, ptrdiff_t width,
+                                       ptrdiff_t stride, double *restrict out) {
+    const int32_t *at = row->columns;
+    for (ptrdiff_t t = 0; t < row->length; t++) {
+        if (at && t + LOOKAHEAD < row->length) prefetch_bytes(out + at[t + LOOKAHEAD] * stride, 8 * width);
+        double *column = out + (at ? at[t] : t) * stride;
+        double a = row->values[t];
+        for (ptrdiff_t k = 0; k < width; k++) column[k] += a * scales[k];
+    }
+}
+
+/* A cell keeps a column's `width` forces and its step side by side, so that one cache miss fetches both.
+ * The coefficient is step * shrink(force, threshold). Adds row . coefficients to `margins`, and returns
+ * the sum of step * value^2 over the columns that the threshold does not hold at zero. */
+TARGET static double PRIMITIVE(cell_dot)(const Row *row, const double *restrict cells, ptrdiff_t width,
+                                         double threshold, double *restrict margins) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t n = row->length;
+    double margin = 0, reach = 0;
+    if (width > 1) {
+        for (ptrdiff_t t = 0; t < n; t++) {
+            if (at && t + LOOKAHEAD < n) prefetch_bytes(cells + at[t + LOOKAHEAD] * (width + 1), 8 * width);
+            const double *cell = cells + (at ? at[t] : t) * (width + 1);
+            double scaled = a[t] * cell[width];
+            int64_t moves = threshold == 0;
+            if (moves)
+                for (ptrdiff_t k = 0; k < width; k++) margins[k] += scaled * cell[k];
+            else
+                for (ptrdiff_t k = 0; k < width; k++) {
+                    margins[k] += scaled * shrink(cell[k], threshold);
+                    moves |= fabs(cell[k]) >= threshold;
+                }
+            reach += moves ? scaled * a[t] : 0;
+        }
+        return reach;
+    }
+    if (!at) {
+#pragma omp simd reduction(+ : margin, reach)
+        for (ptrdiff_t t = 0; t < n; t++) {
+            double force = cells[2 * t], scaled = a[t] * cells[2 * t + 1];
+            margin += scaled * shrink(force, threshold);
+            reach += fabs(force) >= threshold ? scaled * a[t] : 0;
+        }
+    } else if (threshold == 0) {
+        for (ptrdiff_t t = 0; t < n; t++) {
+            const double *cell = cells + 2 * (ptrdiff_t)at[t];
+            double scaled = a[t] * cell[1];
+            margin += scaled * cell[0];
+            reach += scaled * a[t];
+        }
+    } else {
+        for (ptrdiff_t t = 0; t < n; t++) {
+            const double *cell = cells + 2 * (ptrdiff_t)at[t];
+            double scaled = a[t] * cell[1], free = shrink(cell[0], threshold);
+            margin += scaled * free;
+            reach += scaled * a[t] * (double)(free != 0); /* a branch here is mispredicted */
+        }
+    }
+    margins[0] += margin;
+    return reach;
+}
+
+/* forces += outer(row, scales) */
+TARGET static void PRIMITIVE(cell_add)(const Row *row, const double *restrict scales, ptrdiff_t width,
+                                       double *restrict cells) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t n = row->length;
+    double scale = scales[0];
+    if (width > 1)
+        PRIMITIVE(add_many)(row, scales, width, width + 1, cells);
+    else if (at)
+        for (ptrdiff_t t = 0; t < n; t++) cells[2 * (ptrdiff_t)at[t]] += scale * a[t];
+    else
+        for (ptrdiff_t t = 0; t < n; t++) cells[2 * t] += scale * a[t];
+}
+
+TARGET static void PRIMITIVE(widen)(const float *restrict values, ptrdiff_t n, double *restrict out) {
+    for (ptrdiff_t t = 0; t < n; t++) out[t] = values[t];
+}
+
+/* out = the row's values less their columns' offsets; `out` may be the row's own values */
+TARGET static void PRIMITIVE(subtract)(const Row *row, const double *restrict offsets, double *out) {
+    const double *a = row->values;
+    ptrdiff_t n = row->length;
+    if (row->columns) {
+        for (ptrdiff_t t = 0; t < n; t++) out[t] = a[t] - offsets[row->columns[t]];
+        return;
+    }
+#pragma omp simd
+    for (ptrdiff_t t = 0; t < n; t++) out[t] = a[t] - offsets[t];
+}
+
+TARGET static void PRIMITIVE(add_moments)(const double *restrict a, ptrdiff_t n, double weight,
+                                          double *restrict sums, double *restrict squares) {
+    for (ptrdiff_t t = 0; t < n; t++) {
+        sums[t] += weight * a[t];
+        squares[t] += weight * a[t] * a[t];
+    }
+}
+
+/* Writes the non-zeros of a dense row and returns their number. The outputs need room for n. */
+TARGET static ptrdiff_t PRIMITIVE(pack)(const double *restrict a, ptrdiff_t n, double *restrict values,
+                                        int32_t *restrict columns) {
+    ptrdiff_t count = 0;
+    for (ptrdiff_t first = 0; first < n; first += 64) {
+        ptrdiff_t span = n - first < 64 ? n - first : 64;
+        uint64_t filled = 0;
+        for (ptrdiff_t t = 0; t < span; t++) filled |= (uint64_t)(a[first + t] != 0) << t;
+        for (; filled; filled &= filled - 1, count++) {
+            columns[count] = (int32_t)(first + __builtin_ctzll(filled));
+            values[count] = a[columns[count]];
+        }
+    }
+    return count;
+}
+
+/* exp in place, for arguments up to 0: 2^k times a Taylor polynomial on |r| <= ln(2) / 2. */
+TARGET static void PRIMITIVE(exp_nonpositive)(double *restrict values, ptrdiff_t n) {
+    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+    for (ptrdiff_t t = 0; t < n; t++) {
+        double z = values[t] < -700 ? -700 : values[t];
+        double rounded = z * 0x1.71547652b82fep0 + rounder, k = rounded - rounder;
+        double r = z - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, series = 1.0 / 6227020800;
+        static const double inverse_factorial[] = {
+            1, 1, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
+            1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600};
+        for (int power = 12; power >= 0; power--) series = series * r + inverse_factorial[power];
+        uint64_t bits;
+        memcpy(&bits, &rounded, 8);
+        bits = (bits + 1023) << 52;
+        memcpy(&k, &bits, 8);
+        values[t] = z > -300 ? series * k : series * 0; /* flushed early: subnormal products are slow */
+    }
+}
+
+/* log(1 + v) in place, for v in [0, 1]: the series of 2 atanh(v / (2 + v)). */
+TARGET static void PRIMITIVE(log1p_unit)(double *restrict values, ptrdiff_t n) {
+    for (ptrdiff_t t = 0; t < n; t++) {
+        double s = values[t] / (2 + values[t]), square = s * s, series = 0;
+        for (int power = 31; power >= 1; power -= 2) series = series * square + 2.0 / power;
+        values[t] = s * series;
+    }
+}
+
+static const Primitives PRIMITIVE(primitives) = {
+    PATH_NAME,
+    PRIMITIVE(dot),
+    PRIMITIVE(add),
+    PRIMITIVE(dot_many),
+    PRIMITIVE(add_many),
+    PRIMITIVE(cell_dot),
+    PRIMITIVE(cell_add),
+    PRIMITIVE(widen),
+    PRIMITIVE(subtract),
+    PRIMITIVE(add_moments),
+    PRIMITIVE(pack),
+    PRIMITIVE(exp_nonpositive),
+    PRIMITIVE(log1p_unit),
+};

@@ -1,0 +1,238 @@
+# The parameter server: one class for each update rule. docs/algorithms.md gives them as formulas.
+
+import numpy as np
+
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+
+@cython.final
+cdef class Ledger:
+    """Who has reported how often, and how late. It outlives the servers of one fit."""
+
+    cdef readonly Py_ssize_t n_workers
+    cdef readonly int64_t n_updates
+    cdef public int64_t n_rows  # table entries renewed so far
+    cdef readonly object updates, total_staleness
+    cdef int64_t[::1] counts, lateness, informed_at
+    cdef int64_t n_steps, fewest, n_with_fewest
+    cdef const double[::1] known_shares
+
+    def __init__(self, Py_ssize_t n_workers):
+        self.n_workers = self.n_with_fewest = n_workers
+        self.counts = self.updates = np.zeros(n_workers, np.int64)
+        self.lateness = self.total_staleness = np.zeros(n_workers, np.int64)
+        self.informed_at, self.known_shares = np.zeros(n_workers, np.int64), None
+
+    def tell_rates(self, message_rates):
+        """Use these rates in place of the ones estimated from counts."""
+        self.known_shares = np.min(message_rates) / np.asarray(message_rates, float)
+
+    cdef void record(self, Py_ssize_t j, Py_ssize_t n_rows) noexcept nogil:
+        cdef Py_ssize_t other
+        self.n_updates += 1
+        self.n_rows += n_rows
+        self.lateness[j] += self.n_steps - self.informed_at[j]
+        self.counts[j] += 1
+        if self.counts[j] == self.fewest + 1:
+            self.n_with_fewest -= 1
+        if self.n_with_fewest == 0:
+            self.fewest += 1
+            for other in range(self.n_workers):
+                self.n_with_fewest += self.counts[other] == self.fewest
+
+    cdef double share(self, Py_ssize_t j) noexcept nogil:
+        """The paper's p_min / p_j, for a message that is not recorded yet."""
+        if self.known_shares is not None:
+            return self.known_shares[j]
+        return (self.fewest + 1.0) / (self.counts[j] + 1.0)
+
+
+cdef class Server:
+    """Holds the state that workers receive, and the table's mean. Not thread-safe.
+
+    With `replies_first`, a worker is sent the state from before its own message, as in the paper.
+    A `synchronous` server steps once all workers have reported, and none may go on until then.
+    """
+
+    cdef readonly Ledger ledger
+    cdef readonly Py_ssize_t size
+    cdef readonly bint synchronous, replies_first
+    cdef readonly object state, mean
+    cdef double[::1] x, average
+    cdef double row_share
+    cdef Py_ssize_t n_waiting
+
+    def __init__(self, Ledger ledger, Py_ssize_t size, Py_ssize_t n_rows, bint synchronous):
+        self.ledger, self.size, self.row_share, self.synchronous = ledger, size, 1.0 / n_rows, synchronous
+        self.x = self.state = np.zeros(size)
+        self.average = self.mean = np.zeros(size)
+
+    cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
+        """The update rule. `steps` is false for all but the last message of a synchronous round."""
+
+    cdef bint handle(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows) noexcept nogil:
+        self.n_waiting = (self.n_waiting + 1) % self.ledger.n_workers if self.synchronous else 0
+        self.apply(j, h, n_rows, self.n_waiting == 0)
+        self.ledger.record(j, n_rows)
+        self.ledger.informed_at[j] = self.ledger.n_steps
+        self.ledger.n_steps += self.n_waiting == 0
+        return self.n_waiting == 0
+
+    cdef inline const double *send(self, Py_ssize_t j) noexcept nogil:
+        if not self.replies_first:  # otherwise `handle` notes it, once it has recorded the earlier delay
+            self.ledger.informed_at[j] = self.ledger.n_steps
+        return &self.x[0]
+
+    def take(self, Py_ssize_t j, const double[::1] message, Py_ssize_t n_rows):
+        """Handle worker j's message. Returns False while a synchronous round is incomplete."""
+        cdef bint stepped
+        if message.shape[0] != self.size or not 0 <= j < self.ledger.n_workers:
+            raise ValueError(f"a message of {message.shape[0]} numbers from worker {j} does not fit")
+        with nogil:
+            stepped = self.handle(j, &message[0], n_rows)
+        return stepped
+
+    def reply(self, Py_ssize_t j):
+        """The state, noted as sent to worker j. The next `take` overwrites it."""
+        self.send(j)
+        return self.state
+
+    def model(self):
+        """A copy of the coefficients that the state stands for."""
+        return self.state.copy()
+
+
+cdef class GradientServer(Server):
+    """Steps along an estimate of the gradient. The state is x, and `weights` are the shards' w_j."""
+
+    cdef public Metric metric
+    cdef public double step
+    cdef const double[::1] weights
+    cdef double[::1] direction
+
+    def __init__(
+        self, Ledger ledger, Py_ssize_t size, Py_ssize_t n_rows, const double[::1] weights,
+        Metric metric, double step, bint synchronous=False, bint replies_first=False,
+    ):
+        Server.__init__(self, ledger, size, n_rows, synchronous)
+        self.weights, self.metric, self.step, self.replies_first = weights, metric, step, replies_first
+        self.direction = np.zeros(size)
+
+    cdef inline double block_weight(self, Py_ssize_t j, Py_ssize_t n_rows) noexcept nogil:
+        return self.weights[j] / max(n_rows, 1)
+
+
+cdef class AdsagaServer(GradientServer):
+    cdef readonly object momenta  # the paper's u_j, one row for each worker
+    cdef double[:, ::1] u
+
+    def __init__(self, *args, **kwargs):
+        GradientServer.__init__(self, *args, **kwargs)
+        self.u = self.momenta = np.zeros((self.ledger.n_workers, self.size))
+
+    cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
+        cdef double q = self.ledger.share(j), weight = q * self.block_weight(j, n_rows)
+        cdef double row_share = self.row_share, absorbed = self.ledger.n_workers * row_share, blend
+        cdef double *u = &self.u[j, 0]
+        cdef double *direction = &self.direction[0]
+        cdef double *average = &self.average[0]
+        cdef Py_ssize_t t
+        for t in range(self.size):
+            blend = (1 - q) * u[t] + weight * h[t]
+            direction[t] = blend + average[t]
+            average[t] += row_share * h[t]
+            u[t] = blend - absorbed * h[t]
+        self.metric.descend(&self.x[0], direction, q * self.step)
+
+
+cdef class SagaServer(GradientServer):
+    """x moves along w h + mean; if synchronous, along the sum of these over a round."""
+
+    cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
+        cdef Py_ssize_t n_messages = self.ledger.n_workers if self.synchronous else 1
+        if n_messages == 1 or self.n_waiting == 1:
+            self.direction[:] = self.average
+        vector_add(h, self.block_weight(j, n_rows) / n_messages, &self.direction[0], self.size)
+        vector_add(h, self.row_share, &self.average[0], self.size)
+        if steps:
+            self.metric.descend(&self.x[0], &self.direction[0], self.step * n_messages)
+
+
+cdef class IagServer(GradientServer):
+    cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
+        vector_add(h, self.row_share, &self.average[0], self.size)
+        self.metric.descend(&self.x[0], &self.average[0], self.step)
+
+
+cdef class SgdServer(GradientServer):
+    cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
+        cdef Py_ssize_t n_messages = self.ledger.n_workers if self.synchronous else 1
+        vector_add(h, self.block_weight(j, n_rows) / n_messages, &self.direction[0], self.size)
+        if steps:
+            self.metric.descend(&self.x[0], &self.direction[0], self.step * n_messages)
+            memset(&self.direction[0], 0, self.size * sizeof(double))
+
+
+cdef class LocalStepServer(Server):
+    """SAGA's step for a whole block of local steps, with a step size for each column.
+
+    The state is a force for each coefficient: x = steps * shrink(force, l1). A message pushes the force
+    by h / n, as it did on the worker. The block's share of the table's mean and the penalty, which the
+    worker left out so as to touch only non-zeros, is applied here. `paced` scales it by p_min / p_j.
+    """
+
+    cdef const double[::1] steps
+    cdef Py_ssize_t width
+    cdef double l1, l2, pull_per_row
+    cdef bint paced
+    cdef public double motion  # squared lengths of the messages so far: a free measure of progress
+
+    def __init__(
+        self, Ledger ledger, Py_ssize_t n_rows, const double[::1] steps, Py_ssize_t width,
+        double l1, double l2, double pull, bint synchronous, bint paced,
+    ):
+        Server.__init__(self, ledger, steps.shape[0] * width, n_rows, synchronous)
+        self.steps, self.width, self.l1, self.l2 = steps, width, l1, l2
+        self.pull_per_row, self.paced = pull / n_rows, paced
+
+    cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
+        cdef double pull = self.pull_per_row * n_rows * (self.ledger.share(j) if self.paced else 1)
+        cdef double l1 = self.l1, l2 = self.l2, row_share = self.row_share, motion = 0, step, push, free
+        cdef Py_ssize_t column, t, width = self.width, last = self.steps.shape[0] - 1
+        cdef double *force = &self.x[0]
+        cdef double *average = &self.average[0]
+        for column in range(last + 1):
+            step = self.steps[column]
+            if column == last:
+                l1 = l2 = 0
+            for t in range(column * width, (column + 1) * width):
+                push = row_share * h[t]
+                average[t] += push
+                force[t] -= push
+                free = shrink(force[t], l1)
+                motion += step * push * push * (free != 0)
+                force[t] -= pull * (average[t] + (force[t] - free) + l2 * step * free)
+        self.motion += motion
+
+    def model(self):
+        cdef double[::1] x = np.empty(self.size)
+        cdef Py_ssize_t column, t, last = self.steps.shape[0] - 1
+        with nogil:
+            for column in range(last + 1):
+                for t in range(column * self.width, (column + 1) * self.width):
+                    x[t] = self.steps[column] * shrink(self.x[t], self.l1 * (column < last))
+        return x.base
+
+    def place(self, const double[::1] x):
+        """Set the forces that stand for x. One at zero bears as much of `mean` as the threshold allows."""
+        cdef Py_ssize_t column, t, last = self.steps.shape[0] - 1
+        cdef double l1
+        with nogil:
+            for column in range(last + 1):
+                l1 = self.l1 * (column < last)
+                for t in range(column * self.width, (column + 1) * self.width):
+                    if x[t] == 0:
+                        self.x[t] = min(max(-self.average[t], -l1), l1)
+                    else:
+                        self.x[t] = x[t] / self.steps[column] + (l1 if x[t] > 0 else -l1)

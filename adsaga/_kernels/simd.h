@@ -1,0 +1,69 @@
+/* Row primitives, compiled once for any CPU and once for AVX2 with FMA, and chosen at run time. */
+#ifndef ADSAGA_SIMD_H
+#define ADSAGA_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+/* One row of the data, as every kernel sees it. `columns` is NULL for a dense row. */
+typedef struct {
+    const double *values;
+    const int32_t *columns;
+    ptrdiff_t length;
+} Row;
+
+typedef struct {
+    const char *name;
+    double (*dot)(const Row *, const double *);
+    void (*add)(const Row *, double, double *);
+    void (*dot_many)(const Row *, const double *, ptrdiff_t, double *);
+    void (*add_many)(const Row *, const double *, ptrdiff_t, ptrdiff_t, double *);
+    double (*cell_dot)(const Row *, const double *, ptrdiff_t, double, double *);
+    void (*cell_add)(const Row *, const double *, ptrdiff_t, double *);
+    void (*widen)(const float *, ptrdiff_t, double *);
+    void (*subtract)(const Row *, const double *, double *);
+    void (*add_moments)(const double *, ptrdiff_t, double, double *, double *);
+    ptrdiff_t (*pack)(const double *, ptrdiff_t, double *, int32_t *);
+    void (*exp_nonpositive)(double *, ptrdiff_t);
+    void (*log1p_unit)(double *, ptrdiff_t);
+} Primitives;
+
+static inline void prefetch(const void *address) { __builtin_prefetch(address); }
+
+static inline void prefetch_bytes(const void *address, ptrdiff_t count) {
+    for (ptrdiff_t offset = 0; offset < count + 63; offset += 64)
+        __builtin_prefetch((const char *)address + offset);
+}
+
+/* Soft thresholding: `value` moved towards zero by `by`, and no further. */
+static inline double shrink(double value, double by) {
+    double capped = value < by ? value : by;
+    return value - (capped > -by ? capped : -by);
+}
+
+#define PRIMITIVE(name) portable_##name
+#define TARGET
+#define PATH_NAME "portable"
+#include "primitives.h"
+#undef PRIMITIVE
+#undef TARGET
+#undef PATH_NAME
+
+#if defined(__x86_64__)
+#define PRIMITIVE(name) avx2_##name
+#define TARGET __attribute__((target("avx2,fma")))
+#define PATH_NAME "avx2"
+#include "primitives.h"
+#endif
+
+static Primitives choose_primitives(int force_portable) {
+#if defined(__x86_64__)
+    if (!force_portable && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return avx2_primitives;
+#endif
+    return portable_primitives;
+}
+
+#endif

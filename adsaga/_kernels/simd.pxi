@@ -1,0 +1,53 @@
+# The row primitives of simd.h, and the choice between their two builds.
+
+import os
+
+from libc.stdint cimport int32_t
+
+
+cdef extern from "_kernels/simd.h" nogil:
+    ctypedef struct Row:
+        const double *values
+        const int32_t *columns
+        Py_ssize_t length
+
+    ctypedef struct Primitives:
+        const char *name
+        double (*dot)(const Row *, const double *) noexcept nogil
+        void (*add)(const Row *, double, double *) noexcept nogil
+        void (*dot_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
+        void (*add_many)(const Row *, const double *, Py_ssize_t, Py_ssize_t, double *) noexcept nogil
+        double (*cell_dot)(const Row *, const double *, Py_ssize_t, double, double *) noexcept nogil
+        void (*cell_add)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
+        void (*widen)(const float *, Py_ssize_t, double *) noexcept nogil
+        void (*subtract)(const Row *, const double *, double *) noexcept nogil
+        void (*add_moments)(const double *, Py_ssize_t, double, double *, double *) noexcept nogil
+        Py_ssize_t (*pack)(const double *, Py_ssize_t, double *, int32_t *) noexcept nogil
+        void (*exp_nonpositive)(double *, Py_ssize_t) noexcept nogil
+        void (*log1p_unit)(double *, Py_ssize_t) noexcept nogil
+
+    Primitives choose_primitives(bint force_portable)
+    void prefetch(const void *address)
+    void prefetch_bytes(const void *address, Py_ssize_t count)
+    double shrink(double value, double by)
+
+
+cdef Primitives simd = choose_primitives(os.environ.get("ADSAGA_PORTABLE", "0") not in ("", "0"))
+
+INSTRUCTION_SET = simd.name.decode()
+
+
+cdef inline Row dense_row(const double *values, Py_ssize_t length) noexcept nogil:
+    cdef Row row
+    row.values, row.columns, row.length = values, NULL, length
+    return row
+
+
+cdef inline double vector_dot(const double *left, const double *right, Py_ssize_t length) noexcept nogil:
+    cdef Row row = dense_row(left, length)
+    return simd.dot(&row, right)
+
+
+cdef inline void vector_add(const double *values, double scale, double *out, Py_ssize_t n) noexcept nogil:
+    cdef Row row = dense_row(values, n)
+    simd.add(&row, scale, out)

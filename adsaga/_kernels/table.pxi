@@ -1,0 +1,62 @@
+# The gradient table of a linear model: for each row, the loss's slope when it was last visited.
+
+import numpy as np
+
+
+@cython.final
+cdef class Table:
+    """Row i's term is weights[i] * loss(targets[i], row . x), with the intercept as a column of `bias`."""
+
+    cdef readonly Matrix matrix
+    cdef readonly Py_ssize_t width
+    cdef LossKernel loss
+    cdef double bias
+    cdef const double[::1] targets, weights
+    cdef double[:, ::1] entries
+
+    def __init__(
+        self, Matrix matrix, LossKernel loss, double bias,
+        const double[::1] targets, const double[::1] weights, double[:, ::1] entries,
+    ):
+        self.matrix, self.loss, self.width, self.bias = matrix, loss, loss.width, bias
+        self.targets, self.weights, self.entries = targets, weights, entries
+
+    cdef inline void prefetch_visit(self, const Py_ssize_t *rows, Py_ssize_t t, Py_ssize_t n) noexcept nogil:
+        """While rows[t] is visited, fetch what the next ones need: first where they are, then themselves."""
+        if t + 8 < n:
+            self.matrix.prefetch_start(rows[t + 8])
+            prefetch(&self.targets[rows[t + 8]])
+            prefetch(&self.weights[rows[t + 8]])
+            prefetch(&self.entries[rows[t + 8], 0])
+        if t + 3 < n:
+            self.matrix.prefetch_row(rows[t + 3])
+
+    def evaluate(
+        self, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] x,
+        double[:, ::1] margins, double[:, ::1] slopes, double[:, ::1] gradient=None,
+    ):
+        """Write these rows' margins and slopes at x, add up their gradients, and return their total loss."""
+        cdef Batch batch = Batch(self.matrix, self.width, self.bias)
+        cdef double[:, ::1] scales = np.empty((batch.capacity, self.width))
+        cdef double losses[MAX_BATCH]
+        cdef double total = 0, lost = 0, term
+        cdef Py_ssize_t slot, k, first = start
+        with nogil:
+            while first < stop:
+                for slot in range(min(batch.capacity, stop - first)):
+                    batch.load(slot, first + slot)
+                    batch.multiply_row(slot, &x[0, 0], &margins[first, 0])
+                batch.finish_multiply(&x[0, 0], &margins[first, 0])
+                self.loss.evaluate(
+                    &margins[first, 0], &self.targets[first], batch.count, &slopes[first, 0], losses
+                )
+                # Kahan's sum: objectives are compared to their last digits.
+                term = vector_dot(losses, &self.weights[first], batch.count) - lost
+                total, lost = total + term, ((total + term) - total) - term
+                if gradient is not None:
+                    for slot in range(batch.count):
+                        for k in range(self.width):
+                            scales[slot, k] = self.weights[first + slot] * slopes[first + slot, k]
+                    batch.accumulate(&scales[0, 0], &gradient[0, 0])
+                first += batch.count
+        return total

@@ -1,0 +1,199 @@
+# Workers: each receives the server's state, visits a block of its rows, and leaves a message.
+
+import numpy as np
+
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy, memset
+
+
+cdef class Worker:
+    """The message is the sum, over the block's rows, of the new gradient less the table's."""
+
+    cdef readonly Py_ssize_t size, block, n_drawn
+    cdef readonly object message
+    cdef double[::1] h
+    cdef Py_ssize_t[::1] drawn
+    cdef Sampler sampler
+    cdef bint informed
+
+    def __init__(self, Py_ssize_t size, Sampler sampler, Py_ssize_t block):
+        self.size, self.sampler, self.block = size, sampler, block
+        self.h = self.message = np.zeros(size)
+        self.drawn = np.empty(block, np.intp)
+
+    cdef void read(self, const double *state) noexcept nogil:
+        """Take in the server's reply, and set `informed`."""
+
+    cdef int visit(self) except -1 nogil:
+        """Write the message for the rows drawn."""
+        return 0
+
+    cdef void commit(self) noexcept nogil:
+        """Where the table is shared: rewrite the message against the table as it is now, and store it."""
+
+    cdef int work(self, Py_ssize_t replayed_row) except -1 nogil:
+        """Compute the next message, on a random block unless a row is given. The paper's first is empty."""
+        if not self.informed:
+            return 0
+        if replayed_row < 0:
+            self.n_drawn = self.block
+            self.sampler.fill(&self.drawn[0], self.block)
+        else:
+            self.n_drawn, self.drawn[0] = 1, replayed_row
+        return self.visit()
+
+    def receive(self, const double[::1] state):
+        if state.shape[0] != self.size:
+            raise ValueError(f"expected a state of {self.size} numbers, got {state.shape[0]}")
+        with nogil:
+            self.read(&state[0])
+
+    def compute(self):
+        """Write `message`, and return the number of rows in it."""
+        with nogil:
+            self.work(-1)
+        return self.n_drawn
+
+
+cdef class BlockWorker(Worker):
+    """Evaluates a whole block at the x that it received.
+
+    Without `remembers` the table is never written, which makes the message SGD's. With `shares` it is
+    written by `commit`, when the message is handled.
+    """
+
+    cdef Table table
+    cdef Batch batch
+    cdef bint remembers, shares
+    cdef double[::1] x
+    cdef double[:, ::1] scales, slopes
+
+    def __init__(self, Table table, Sampler sampler, Py_ssize_t block, bint remembers, bint shares):
+        Worker.__init__(self, (table.matrix.n_columns + 1) * table.width, sampler, block)
+        self.table, self.remembers, self.shares = table, remembers, shares
+        self.batch = Batch(table.matrix, table.width, table.bias, block)
+        self.x = np.empty(self.size)
+        self.scales = np.empty((self.batch.capacity, table.width))
+        self.slopes = np.empty((block if shares else self.batch.capacity, table.width))
+
+    cdef void read(self, const double *state) noexcept nogil:
+        memcpy(&self.x[0], state, self.size * sizeof(double))
+        self.informed = True
+
+    cdef int visit(self) except -1 nogil:
+        cdef double targets[MAX_BATCH]
+        cdef double *slopes
+        cdef Py_ssize_t slot, first = 0
+        memset(&self.h[0], 0, self.size * sizeof(double))
+        while first < self.n_drawn:
+            for slot in range(min(self.batch.capacity, self.n_drawn - first)):
+                self.table.prefetch_visit(&self.drawn[0], first + slot, self.n_drawn)
+                self.batch.load(slot, self.drawn[first + slot])
+                self.batch.multiply_row(slot, &self.x[0], &self.scales[0, 0])
+                targets[slot] = self.table.targets[self.drawn[first + slot]]
+            self.batch.finish_multiply(&self.x[0], &self.scales[0, 0])
+            slopes = &self.slopes[first if self.shares else 0, 0]
+            self.table.loss.evaluate(&self.scales[0, 0], targets, self.batch.count, slopes, NULL)
+            self.add_changes(&self.drawn[first], slopes, self.remembers and not self.shares)
+            first += self.batch.count
+        return 0
+
+    cdef void commit(self) noexcept nogil:
+        cdef Py_ssize_t slot, first = 0
+        memset(&self.h[0], 0, self.size * sizeof(double))
+        while first < self.n_drawn:
+            for slot in range(min(self.batch.capacity, self.n_drawn - first)):
+                self.batch.load(slot, self.drawn[first + slot])
+            self.add_changes(&self.drawn[first], &self.slopes[first, 0], self.remembers)
+            first += self.batch.count
+
+    cdef void add_changes(self, const Py_ssize_t *rows, const double *slopes, bint stores) noexcept nogil:
+        cdef Py_ssize_t slot, k, width = self.table.width
+        cdef double *entry
+        for slot in range(self.batch.count):
+            entry = &self.table.entries[rows[slot], 0]
+            for k in range(width):
+                self.scales[slot, k] = self.table.weights[rows[slot]] * (slopes[slot * width + k] - entry[k])
+                if stores:
+                    entry[k] = slopes[slot * width + k]
+        self.batch.accumulate(&self.scales[0, 0], &self.h[0])
+
+
+cdef class LocalStepWorker(Worker):
+    """Applies each row's change to its own copy of the model at once, so a row costs its non-zeros.
+
+    The state is a force for each coefficient (see LocalStepServer). A row's new entry is the slope at the
+    margin that the step itself leads to, so no step is too long. `crowding` exaggerates the worker's own
+    effect on a column, to leave room for the workers that move it at the same time.
+    """
+
+    cdef Table table
+    cdef Batch batch
+    cdef double threshold, row_share
+    cdef const double[::1] steps, crowding
+    cdef double[:, ::1] cells
+    cdef double[::1] margins, slopes
+    cdef float[::1] priorities
+
+    def __init__(
+        self, Table table, Sampler sampler, Py_ssize_t block, Py_ssize_t n_rows_in_all, double threshold,
+        const double[::1] steps, const double[::1] crowding, float[::1] priorities,
+    ):
+        Worker.__init__(self, steps.shape[0] * table.width, sampler, block)
+        self.table, self.batch = table, Batch(table.matrix, 1, 0.0, 1)
+        self.threshold, self.row_share = threshold, 1.0 / n_rows_in_all
+        self.steps, self.crowding, self.priorities = steps, crowding, priorities
+        self.cells = np.empty((steps.shape[0], table.width + 1))
+        self.margins, self.slopes = np.empty(2 * table.width), np.empty(2 * table.width)
+
+    cdef void read(self, const double *state) noexcept nogil:
+        cdef Py_ssize_t j, k, width = self.table.width, last = self.steps.shape[0] - 1
+        cdef double force, crowding = 1, discount = 0
+        cdef double *cell = &self.cells[0, 0]
+        cdef double *h = &self.h[0]
+        for j in range(last + 1):
+            if self.crowding is not None:
+                crowding = self.crowding[j]
+                discount = 1 - 1 / crowding
+            for k in range(width):
+                # A longer step on a smaller force stands for the same coefficient.
+                force = state[j * width + k]
+                force -= discount * shrink(force, self.threshold * (j < last))
+                cell[k] = h[j * width + k] = force
+            cell[width] = self.steps[j] * crowding
+            cell += width + 1
+        self.informed = True
+
+    cdef int visit(self) except -1 nogil:
+        cdef Py_ssize_t t, j, k, width = self.table.width
+        cdef double n_rows = 1 / self.row_share
+        cdef const double *cells = &self.cells[0, 0]
+        cdef double *h = &self.h[0]
+        for t in range(self.n_drawn):
+            self.table.prefetch_visit(&self.drawn[0], t, self.n_drawn)
+            self.step(self.drawn[t])
+        for j in range(self.steps.shape[0]):
+            for k in range(width):
+                h[j * width + k] = n_rows * (h[j * width + k] - cells[j * (width + 1) + k])
+        return 0
+
+    cdef void step(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t k, width = self.table.width
+        cdef Row *row = self.batch.load(0, i)
+        cdef double *intercept = &self.cells[self.steps.shape[0] - 1, 0]
+        cdef double *entry = &self.table.entries[i, 0]
+        cdef double *margins = &self.margins[0]
+        cdef double *slopes = &self.slopes[0]
+        cdef double share = self.table.weights[i] * self.row_share, bias = self.table.bias
+        cdef double reach = bias * intercept[width], curvature, change = 0
+        for k in range(width):
+            margins[k] = reach * intercept[k]
+        reach = share * (reach + simd.cell_dot(row, &self.cells[0, 0], width, self.threshold, margins))
+        curvature = self.table.loss.settle(margins, self.table.targets[i], entry, reach, slopes)
+        for k in range(width):
+            entry[k], slopes[k] = slopes[k], share * (entry[k] - slopes[k])
+            intercept[k] += bias * slopes[k]
+            change += fabs(slopes[k])
+        if change != 0:
+            simd.cell_add(row, slopes, width, &self.cells[0, 0])
+        self.priorities[i] = sqrt(reach * curvature)

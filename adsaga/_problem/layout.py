@@ -1,0 +1,92 @@
+"""From the caller's X to the kernels' Matrix. The caller's arrays are never changed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from adsaga import _core
+from adsaga._types import Data
+
+MAX_COLUMNS = 2**31 - 2
+
+#: A packed copy of a dense matrix may take this share of its size.
+_PACKED_SHARE = 0.22
+_PACKED_ENTRY_BYTES = 12
+
+
+def check_sparse_structure(X: Data) -> None:
+    """Refuse index arrays that would send SciPy's routines, or ours, outside the matrix's memory."""
+    if not sparse.issparse(X) or X.ndim != 2:
+        return
+    if X.format == "coo":
+        for axis, indices in enumerate((X.row, X.col)):
+            _check_indices(indices, X.shape[axis])
+    elif X.format in ("csr", "csc", "bsr"):
+        n_major, n_minor = np.divide(X.shape[::-1] if X.format == "csc" else X.shape, _block(X)).astype(int)
+        starts = X.indptr
+        if (
+            len(starts) != n_major + 1
+            or starts[0] != 0
+            or starts[-1] > min(len(X.indices), len(X.data))
+            or (starts[1:] < starts[:-1]).any()
+        ):
+            raise ValueError("X is a corrupt sparse matrix: its indptr does not fit its shape and indices")
+        _check_indices(X.indices[: starts[-1]], n_minor)
+
+
+def _block(X: Data) -> tuple[int, int]:
+    return X.blocksize if X.format == "bsr" else (1, 1)
+
+
+def _check_indices(indices: np.ndarray, limit: int) -> None:
+    unsigned = indices.view(f"u{indices.itemsize}")  # a negative index becomes a huge one
+    if len(indices) and unsigned.max() >= limit:
+        raise ValueError(f"X is a corrupt sparse matrix: its indices point outside the range 0 to {limit - 1}")
+
+
+def _contiguous(array: np.ndarray, *dtypes: Any) -> np.ndarray:
+    return np.require(array, array.dtype if array.dtype in dtypes else dtypes[0], ["C", "A", "E"])
+
+
+def view_rows(X: Data, start: int, stop: int) -> _core.Matrix:
+    """Rows of a checked array or CSR matrix, copied only if the kernels cannot read them as they are."""
+    if X.shape[1] > MAX_COLUMNS:
+        raise ValueError(f"X has {X.shape[1]} columns; the limit is {MAX_COLUMNS}")
+    if not sparse.issparse(X):
+        return _core.Matrix(_contiguous(X[start:stop], np.float64, np.float32), X.shape[1])
+    return _core.Matrix(
+        _contiguous(X.data, np.float64, np.float32),
+        X.shape[1],
+        _contiguous(X.indices, np.int64, np.int32),
+        _contiguous(X.indptr[start : stop + 1], np.int64, np.int32),
+    )
+
+
+def without_repeats(matrix: _core.Matrix) -> _core.Matrix:
+    """A copy of a sparse matrix in which the entries that share a cell are added up."""
+    values, columns, starts = matrix.arrays
+    stored = slice(starts[0], starts[-1])
+    copy = sparse.csr_array(
+        (values[stored].astype(np.float64), columns[stored].copy(), starts - starts[0]),
+        shape=(matrix.n_rows, matrix.n_columns),
+    )
+    copy.sum_duplicates()
+    return view_rows(copy, 0, matrix.n_rows)
+
+
+def packed_if_mostly_zero(matrix: _core.Matrix, chunks: Iterator[tuple[int, int]]) -> _core.Matrix:
+    """One-hot tables come dense. Keeping just their non-zeros makes every later pass several times cheaper."""
+    if matrix.is_sparse or matrix.n_entries < 100_000:
+        return matrix
+    dense = matrix.arrays[0]
+    room = int(_PACKED_SHARE * dense.nbytes / _PACKED_ENTRY_BYTES)
+    probe = dense[:: max(matrix.n_rows // 200, 1)]
+    if np.count_nonzero(probe) * matrix.n_rows > 0.9 * room * len(probe):
+        return matrix
+    values, columns = np.empty(room), np.empty(room, np.int32)
+    starts = np.zeros(matrix.n_rows + 1, np.int64)
+    if all(_core.pack_rows(matrix, start, stop, values, columns, starts) for start, stop in chunks):
+        return _core.Matrix(values, matrix.n_columns, columns, starts)
+    return matrix

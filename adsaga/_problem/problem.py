@@ -1,0 +1,106 @@
+"""What the server knows of the whole problem, and the check that evaluates a point on every row."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from adsaga._problem.losses import Loss
+from adsaga._problem.penalty import Penalty
+from adsaga._problem.questions import Shards
+from adsaga._problem.shard import Shard
+from adsaga._types import EPSILON, Floats, Labels
+
+
+@dataclass(frozen=True)
+class Check:
+    """The objective at x, and the gradient of its loss part if that was asked for."""
+
+    x: Floats
+    loss: float
+    objective: float
+    gradient: Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model x has a row for each column and a last row of intercepts, and a column for each output.
+
+    With `offsets`, the kernels see centred columns, which changes the intercepts and nothing else.
+    """
+
+    shards: Shards
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool
+    classes: Labels | None
+    n_rows: int
+    n_dense_entries: int
+    n_sparse_entries: int
+    squares: Floats  # each column's weighted mean square, the intercept's last; 0 if it can do nothing
+    densities: Floats  # the share of rows that store each column
+    offsets: Floats | None
+    target_means: Floats
+    zero_loss: float  # of the zero model
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.squares), self.loss.width
+
+    @property
+    def size(self) -> int:
+        return len(self.squares) * self.loss.width
+
+    @property
+    def n_penalised(self) -> int:
+        return self.size - self.loss.width
+
+    @cached_property
+    def pass_cost(self) -> float:
+        """Rough nanoseconds for one pass over all rows. Choices rest on such counts, so that fits repeat."""
+        width = self.loss.width
+        dense, sparse = 0.55 + 0.15 * width, 1.5 + 0.5 * width
+        return self.n_rows * (10.0 + 5 * width) + dense * self.n_dense_entries + sparse * self.n_sparse_entries
+
+    def constant_model(self) -> Floats:
+        x = np.zeros(self.shape)
+        if self.fit_intercept:
+            x[-1] = self.loss.intercept_guess(self.target_means)
+        return x
+
+    def centred(self, x: Floats, direction: int = 1) -> Floats:
+        """The same model for the centred columns or, with a direction of -1, for the caller's."""
+        x = np.array(x, float, order="C")
+        if self.offsets is not None:
+            x[-1] += direction * (self.offsets @ x[:-1])
+        return x
+
+    def check(self, x: Floats, with_gradient: bool = True) -> Check:
+        """One pass over the rows. Each shard keeps its margins and slopes until the next."""
+        total, gradient = self.shards.ask(_evaluate, x, with_gradient)
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller deals with a point that diverged
+            loss = total / self.n_rows
+            gradient /= self.n_rows
+            return Check(x, loss, loss + self.penalty.value(x), gradient)
+
+    def rounding(self, objective: float) -> float:
+        """How far rounding may move an objective of this size. A residual is as coarse as its target."""
+        coarseness = EPSILON * np.sqrt(self.zero_loss) if self.classes is None else EPSILON**1.5
+        return float(16 * (EPSILON * objective + coarseness * (np.sqrt(objective) + 16 * coarseness)))
+
+    def diagonal_excess(self, x: Floats, gradient: Floats, curvature: float) -> float:
+        """What the excess would be if the columns were uncorrelated: an estimate, usually a low one."""
+        force = self.penalty.unbalanced_force(x, gradient)
+        stiffness = curvature * self.squares + max(self.penalty.l2, 1e-300)
+        stiffness[-1] = max(curvature, 1e-300)
+        with np.errstate(over="ignore"):
+            return float(np.einsum("jk,jk,j->", force, force, 0.5 / stiffness))
+
+
+def _evaluate(shard: Shard, x: Floats, with_gradient: bool) -> tuple[float, Floats]:
+    gradient = shard.zero_model() if with_gradient else None
+    total = sum(
+        shard.table.evaluate(start, stop, x, shard.margins, shard.slopes, gradient)
+        for start, stop in shard.chunks(shard.loss.width)
+    )
+    return total, np.zeros(0) if gradient is None else gradient

@@ -1,0 +1,106 @@
+"""Some rows of the data, with everything that is kept for each of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from adsaga import _core
+from adsaga._problem.layout import view_rows
+from adsaga._problem.losses import Loss
+from adsaga._types import Data, Floats, Indices, Labels
+
+#: Kernels return to Python after this many products, so that Ctrl-C is seen.
+CHUNK_WORK = 50_000_000
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Rows whose shapes, types and weights have been checked. Their values are checked in set-up."""
+
+    X: Data
+    y: Labels
+    sample_weight: Floats
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y)
+
+    def shard(self, start: int, stop: int) -> "Shard":
+        return Shard(view_rows(self.X, start, stop), self.y[start:stop], self.sample_weight[start:stop])
+
+
+class Shard:
+    # Set by `bind`. The weights average 1 over all shards, and a classifier's targets are class indices.
+    loss: Loss
+    bias: float
+    targets: Floats
+    weights: Floats
+    table: _core.Table
+    entries: Floats
+    random: np.random.Generator
+    # As of the latest check.
+    margins: Floats
+    slopes: Floats
+    # The rows behind the latest Hessian, with their curvatures divided by their chance of being drawn.
+    sample: Indices
+    sample_curvature: Floats
+    row_norms: Floats | None = None
+    # The certificate's slopes, and the chance of each row in a pass of local steps.
+    dual_slopes: Floats
+    priorities: np.ndarray | None = None
+
+    def __init__(self, matrix: _core.Matrix, y: Labels, sample_weight: Floats) -> None:
+        self.matrix, self.y, self.sample_weight = matrix, y, sample_weight
+        self.n_rows = matrix.n_rows
+        self.cancelled = False
+
+    def bind(self, loss: Loss, fit_intercept: bool, targets: Floats, weights: Floats, seed: int) -> None:
+        self.loss, self.bias, self.targets, self.weights = loss, float(fit_intercept), targets, weights
+        self.random = np.random.default_rng([seed, self.n_rows])
+        self.entries = np.zeros((self.n_rows, loss.width))
+        self.margins, self.slopes = np.empty_like(self.entries), np.empty_like(self.entries)
+        self.table = _core.Table(self.matrix, loss.kernel(), self.bias, targets, weights, self.entries)
+        self.row_norms = self.priorities = None
+
+    def zero_model(self) -> Floats:
+        return np.zeros((self.matrix.n_columns + 1, self.loss.width))
+
+    def chunks(self, cost_per_entry: float = 1, n_rows: int | None = None) -> Iterator[tuple[int, int]]:
+        """Ranges that cover the rows, or the first `n_rows` numbers, each a fraction of a second's work."""
+        n_rows = self.n_rows if n_rows is None else n_rows
+        row_cost = (self.matrix.n_entries / max(self.n_rows, 1) + 10) * cost_per_entry
+        length = max(int(CHUNK_WORK / row_cost), 1)
+        for start in range(0, n_rows, length):
+            if self.cancelled:
+                raise InterruptedError("the fit was cancelled")
+            yield start, min(start + length, n_rows)
+
+    def multiply(self, rows: Indices, x: Floats) -> Floats:
+        margins = np.empty((len(rows), x.shape[1]))
+        for start, stop in self.chunks(x.shape[1], len(rows)):
+            _core.multiply(self.matrix, self.bias, rows[start:stop], x, margins[start:stop])
+        return margins
+
+    def correlate(self, rows: Indices, slopes: Floats) -> Floats:
+        """The weighted sum of these rows times their `slopes`."""
+        total, scales = np.zeros((self.matrix.n_columns + 1, slopes.shape[1])), self.weights[rows, None] * slopes
+        for start, stop in self.chunks(slopes.shape[1], len(rows)):
+            _core.accumulate(self.matrix, self.bias, rows[start:stop], scales[start:stop], total)
+        return total
+
+    def squared_norms(self, scales: Floats) -> Floats:
+        """Each row's squared length, its intercept included, with column j's square times scales[j]."""
+        norms = np.empty(self.n_rows)
+        for start, stop in self.chunks():
+            _core.squared_row_norms(self.matrix, start, stop, scales, norms)
+        return norms + self.bias * scales[-1]
+
+
+def renew_table(shard: Shard) -> None:
+    """Take the latest check's slopes as the table. No worker may be running."""
+    shard.entries[:] = shard.slopes
+
+
+def clear_table(shard: Shard) -> None:
+    shard.entries[:] = 0

@@ -1,0 +1,41 @@
+"""The smoothness constants of the loss, L and L_f, with column j's curvature multiplied by scales[j]."""
+
+import numpy as np
+
+from adsaga._problem.problem import Problem
+from adsaga._problem.questions import Largest
+from adsaga._problem.shard import Shard
+from adsaga._types import Floats
+
+
+def row_smoothness(problem: Problem, scales: Floats) -> float:
+    """The largest curvature that one weighted row can have."""
+    return problem.loss.max_curvature * problem.shards.ask(_largest_norm, scales).value
+
+
+def mean_smoothness(problem: Problem, scales: Floats, accuracy: float = 1e-2) -> float:
+    """The largest curvature that the mean of the rows can have, by Lanczos's iteration."""
+    roots = np.sqrt(scales)[:, None]
+    vector = np.random.default_rng(0).random(roots.shape) - 0.25
+    vector /= np.linalg.norm(vector)
+    previous, coupling, diagonal, couplings = np.zeros_like(vector), 0.0, [], []
+    for _ in range(300):
+        image = roots * problem.shards.ask(_gram_product, roots * vector) / problem.n_rows
+        diagonal.append(float(np.vdot(image, vector)))
+        image -= diagonal[-1] * vector + coupling * previous
+        coupling = float(np.linalg.norm(image))
+        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(couplings, -1))
+        if coupling * abs(vectors[-1, -1]) <= accuracy * values[-1] and (len(diagonal) > 2 or not coupling):
+            break
+        couplings.append(coupling)
+        previous, vector = vector, image / coupling
+    return problem.loss.max_curvature * float(values[-1])
+
+
+def _largest_norm(shard: Shard, scales: Floats) -> Largest:
+    return Largest(float((shard.weights * shard.squared_norms(scales)).max(initial=0)))
+
+
+def _gram_product(shard: Shard, vector: Floats) -> Floats:
+    rows = np.arange(shard.n_rows)
+    return shard.correlate(rows, shard.multiply(rows, vector))
