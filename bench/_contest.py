@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from bench import workloads
 from bench._measure import (
     DECADE,
+    FIRST_RUNG,
     TARGET,
     SolverFailed,
     Status,
@@ -35,6 +36,7 @@ PATIENCE = 3  # a peer gets this many times the fastest peer's time
 SAGA_PATIENCE = 6  # and saga this many times ours, to tell whether we are five times faster
 OUTCLASSED = 2  # a peer this many times slower than the fastest is not repeated,
 ALWAYS_REPEATED = 0.5  # unless its fits take less than this
+TRACED_FITS = 3
 
 
 def gradient_pass_seconds(problem: workloads.Problem) -> float:
@@ -96,7 +98,7 @@ class Contest:
         result.gradient_pass = gradient_pass_seconds(self._problem)
         if include_ours:
             self._time_ours()
-        for peer in peers:
+        for peer in sorted(peers, key=lambda peer: self._memory(peer, threads=1).seconds):
             for timing in self._time_peer(peer):
                 result.peers.append(timing)
                 self._announce(timing)
@@ -153,11 +155,14 @@ class Contest:
             self._workload,
             threads,
             self._optimum,
-            Memory(peer, self._workload, self._problem, threads, self._fresh),
+            self._memory(peer, threads),
             limit=math.ceil(max(SHORTEST_LIMIT, PATIENCE * to_beat, settled_after)),
             settled_after=settled_after,
             outclassed_after=outclassed_after,
         )
+
+    def _memory(self, peer: Solver, threads: int) -> Memory:
+        return Memory(peer, self._workload, self._problem, threads, self._fresh)
 
     def _traced(self, timing: Timing, peers: list[Solver]) -> Timing:
         """For the plot, add fits at looser tolerances to the fastest peer's timing and to saga's."""
@@ -168,9 +173,9 @@ class Contest:
         last_rung = rung_of(timing.fits[0].tol) if timing.finished else 5 * DECADE
         tried = {fit.tol for fit in timing.trials}
         trials = list(timing.trials)
-        limit = timing.seconds if timing.finished else OUTCLASSED * leader.seconds
+        limit = max(OUTCLASSED * leader.seconds, timing.seconds if timing.finished else 0)
         with SolverProcess(peer, self._workload, timing.threads, limit) as run, suppress(SolverFailed):
-            for tol in map(tolerance, range(0, last_rung, DECADE)[-4:]):
+            for tol in map(tolerance, range(FIRST_RUNG, last_rung, DECADE)[-TRACED_FITS:]):
                 if tol not in tried:
                     if (fit := run(tol)) is None:
                         break

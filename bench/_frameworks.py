@@ -12,6 +12,7 @@ from scipy import sparse
 
 from bench import _cache
 from bench._solver import Fitter, Model, Solver
+from bench.objective import FEW_COLUMNS
 from bench.peers import NO_CAP
 from bench.workloads import Problem
 
@@ -55,7 +56,10 @@ def _dask_glm(problem: Problem, cores: int, *, solver: str) -> Fitter:
     from threadpoolctl import threadpool_limits
 
     dask.config.set(scheduler="threads", num_workers=cores)  # the scheduler with the least overhead
-    X = pydata_sparse.GCXS.from_scipy_sparse(problem.X) if sparse.issparse(problem.X) else problem.X
+    X = problem.X
+    if sparse.issparse(X):
+        # Dense blocks are its fastest where they fit, and COO is five times faster than its compressed rows.
+        X = X.toarray() if X.shape[1] <= FEW_COLUMNS else pydata_sparse.COO.from_scipy_sparse(X)
     rows = -(-len(problem.y) // cores)
     X = da.from_array(X, chunks=(rows, -1), asarray=False).persist()
     y = da.from_array((problem.y > 0).astype(float), chunks=rows).persist()

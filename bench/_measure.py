@@ -139,7 +139,7 @@ def measure(
     excess: Excess,
     limit: float,
     *,
-    start: int = DECADE,
+    start: int = FIRST_RUNG,
     known: int | None = None,
     outclassed_after: float = math.inf,
 ) -> Timing:

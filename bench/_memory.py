@@ -1,7 +1,9 @@
 """What earlier runs learnt of each peer, so that later ones spend their time on the close contests.
 
-Only tolerances and defeats are kept. Every time in a table comes from the run that wrote the table.
+A remembered time only decides who runs first. A remembered defeat is marked as such in the tables.
 """
+
+import math
 
 from bench._cache import Notes
 from bench._measure import Status, Timing, rung_of
@@ -23,6 +25,11 @@ class Memory:
         """The loosest rung that reached the target."""
         return self._found.get("rung")
 
+    @property
+    def seconds(self) -> float:
+        """How long it took to reach the target; infinite if it has not."""
+        return self._found.get("seconds", math.inf) if "rung" in self._found else math.inf
+
     def defeat(self, at_least: float) -> Timing | None:
         """An earlier failure to reach the target, if it shows that the solver needs ``at_least`` seconds."""
         if "defeat" not in self._found or self._found["seconds"] < at_least:
@@ -32,7 +39,7 @@ class Memory:
 
     def keep(self, timing: Timing) -> None:
         if timing.finished:
-            self._notes.set(self._key, {"rung": rung_of(timing.fits[0].tol)})
+            self._notes.set(self._key, {"rung": rung_of(timing.fits[0].tol), "seconds": timing.seconds})
         elif timing.status in (Status.TOO_SLOW, Status.STALLED):
             self._notes.set(
                 self._key, {"defeat": timing.status, "seconds": timing.seconds, "note": timing.note}

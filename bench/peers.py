@@ -138,9 +138,9 @@ def _cyanure_solver(solver: str) -> Solver:
 PEERS = [
     _sklearn_solver("cholesky", _is_ridge, _is_narrow),
     _sklearn_solver("newton-cholesky", _is_l2_logistic, _is_narrow),
-    _sklearn_solver("liblinear", _is_l2_logistic, _has_one_output, dual=True, blas=False),
     _cyanure_solver("catalyst-miso"),
     _cyanure_solver("qning-miso"),
+    _sklearn_solver("liblinear", _is_l2_logistic, _has_one_output, dual=True, blas=False),
     _sklearn_solver("newton-cg", _is_l2_logistic),
     _sklearn_solver("liblinear", lambda problem: not _is_ridge(problem), _has_one_output, blas=False),
     Solver(
