@@ -1,0 +1,220 @@
+"""The model file: a ZIP archive of one JSON document and NumPy arrays. docs/formats.md specifies it."""
+
+import io
+import json
+import math
+import os
+import re
+import zipfile
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+import adsaga
+from adsaga._atomic import atomic_write
+
+if TYPE_CHECKING:
+    from adsaga import ADSAGAClassifier, ADSAGARegressor
+
+FORMAT = "adsaga-model"
+VERSION = 1
+_DOCUMENT = "model.json"
+_ESTIMATORS = ("ADSAGAClassifier", "ADSAGARegressor")
+_BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_FITTED_NAME = re.compile(r"[a-z]\w*_")
+
+
+def save(estimator: "ADSAGAClassifier | ADSAGARegressor", path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator to a file that `load` reads without running any code from it.
+
+    The file appears whole or not at all: after an error, what was at `path` is untouched.
+
+    Parameters
+    ----------
+    estimator : ADSAGAClassifier or ADSAGARegressor
+    path : str or path-like
+
+    Raises
+    ------
+    TypeError
+        If it is another kind of estimator, or holds a value that is not plain data.
+    sklearn.exceptions.NotFittedError
+    """
+    kind = type(estimator).__name__
+    if kind not in _ESTIMATORS or type(estimator) is not getattr(adsaga, kind):
+        raise TypeError(f"save takes an {' or '.join(_ESTIMATORS)}, not {kind}")
+    check_is_fitted(estimator)
+    encoder = _Encoder()
+    fitted = {name: value for name, value in vars(estimator).items() if _FITTED_NAME.fullmatch(name)}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "estimator": kind,
+        "parameters": encoder.encode_fields(estimator.get_params(deep=False)),
+        "attributes": encoder.encode_fields(fitted),
+    }
+    # A bare ZipInfo has a fixed date, so that one model always gives the same bytes.
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
+        for name, array in encoder.arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=array.nbytes > 2**30) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike[str]) -> "ADSAGAClassifier | ADSAGARegressor":
+    """Read a model that `save` or ``adsaga fit`` wrote. It predicts the same bits as the one saved.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    ADSAGAClassifier or ADSAGARegressor
+
+    Raises
+    ------
+    ValueError
+        If the file is no model, is damaged, or needs a newer version of this package.
+    """
+    with open(path, "rb") as file:
+        try:
+            if file.read(4) != b"PK\x03\x04":
+                raise _Refusal("this is not an adsaga model")
+            with zipfile.ZipFile(file) as archive:
+                return _read_estimator(archive)
+        except _Refusal as refusal:
+            raise ValueError(f"{os.fspath(path)}: {refusal}") from None
+        except Exception as error:  # zipfile, json and NumPy have a dozen kinds between them
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            raise ValueError(f"{os.fspath(path)}: the model is damaged or cut short ({cause})") from error
+
+
+class _Refusal(Exception):
+    """The file is sound, but not for us."""
+
+
+class _Encoder:
+    """Turns values into JSON. What JSON lacks becomes an object with one key, which starts with "$"."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def encode_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
+        # A NumPy scalar keeps its type, which can decide the precision of a prediction.
+        return {
+            name: {"$array": self._store(np.asarray(value), name)}
+            if isinstance(value, np.number)
+            else self._encode(value, name)
+            for name, value in fields.items()
+        }
+
+    def _encode(self, value: Any, name: str) -> Any:
+        match value.item() if isinstance(value, np.generic) else value:
+            case float(number) if not math.isfinite(number):
+                return {"$float": repr(number)}
+            case None | bool() | int() | float() | str() as plain:
+                return plain
+            case list():
+                return [self._encode(item, name) for item in value]
+            case tuple():
+                return {"$tuple": self._encode(list(value), name)}
+            case dict() if all(isinstance(key, str) and not key.startswith("$") for key in value):
+                return {key: self._encode(item, name) for key, item in value.items()}
+            case dict():
+                return {"$dict": self._encode([list(pair) for pair in value.items()], name)}
+            case np.ndarray() if not value.dtype.hasobject:
+                return {"$array": self._store(value, name)}
+            case np.ndarray() if value.ndim == 1:
+                return {"$objects": self._encode(value.tolist(), name)}
+            case np.random.RandomState():
+                return {"$random_state": self._encode(value.get_state(legacy=False), name)}
+            case np.random.Generator():
+                return {"$generator": self._encode(value.bit_generator.state, name)}
+        raise TypeError(f"{name} holds a {type(value).__name__}, which a model file cannot store")
+
+    def _store(self, array: np.ndarray, name: str) -> str:
+        member = f"{name}.npy" if f"{name}.npy" not in self.arrays else f"{name}{len(self.arrays)}.npy"
+        self.arrays[member] = array
+        return member
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    match {key: _decode(item, archive) for key, item in value.items()}:
+        case {"$float": text}:
+            return float(text)
+        case {"$tuple": items}:
+            return tuple(items)
+        case {"$dict": pairs}:
+            return dict(pairs)
+        case {"$array": member}:
+            array = np.lib.format.read_array(io.BytesIO(_read_member(archive, member)), allow_pickle=False)
+            return array if array.ndim else array[()]
+        case {"$objects": items}:
+            return np.fromiter(items, object)
+        case {"$random_state": state}:
+            generator = np.random.RandomState(_bit_generator(state))
+            generator.set_state(state)
+            return generator
+        case {"$generator": state}:
+            return np.random.Generator(_bit_generator(state))
+        case plain:
+            if any(key.startswith("$") for key in plain):
+                raise ValueError(f"unknown kind of value {next(iter(plain))!r}")
+            return plain
+
+
+def _bit_generator(state: dict[str, Any]) -> np.random.BitGenerator:
+    # NumPy would read its buffers at these positions, unchecked.
+    in_bounds = 0 <= state["state"].get("pos", 0) <= 624 and 0 <= state.get("buffer_pos", 0) <= 4
+    if state["bit_generator"] not in _BIT_GENERATORS or not in_bounds:
+        raise ValueError("the state of random_state is impossible")
+    generator = getattr(np.random, state["bit_generator"])()
+    generator.state = state
+    return generator
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Whole, so that its checksum is verified. Never compressed, so that it is no larger than the file."""
+    if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is compressed")
+    return archive.read(name)
+
+
+def _read_estimator(archive: zipfile.ZipFile) -> "ADSAGAClassifier | ADSAGARegressor":
+    document = json.loads(_read_member(archive, _DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
+    if document.get("format") != FORMAT:
+        raise _Refusal("this is not an adsaga model")
+    if document["version"] > VERSION:
+        raise _Refusal(f"the model has format {document['version']}, newer than {VERSION}; upgrade adsaga")
+    if document["estimator"] not in _ESTIMATORS:
+        raise _Refusal(f"the estimator {document['estimator']!r} is unknown here; upgrade adsaga")
+    estimator = getattr(adsaga, document["estimator"])()
+    if unknown := document["parameters"].keys() - estimator.get_params().keys():
+        raise _Refusal(f"the parameter {min(unknown)!r} is unknown here; upgrade adsaga")
+    estimator.set_params(**_decode(document["parameters"], archive))
+    for name, value in _decode(document["attributes"], archive).items():
+        if not _FITTED_NAME.fullmatch(name):
+            raise ValueError(f"{name!r} is no fitted attribute")
+        setattr(estimator, name, value)
+    _check_shapes(estimator)
+    return estimator
+
+
+def _check_shapes(estimator: Any) -> None:
+    """Refuse now what would fail obscurely, or broadcast silently, in `predict`."""
+    shape: tuple[int, ...] = (estimator.n_features_in_,)
+    n_outputs = 1
+    if type(estimator).__name__ == "ADSAGAClassifier":
+        n_classes = estimator.classes_.size
+        n_outputs = 1 if n_classes == 2 else n_classes
+        shape = (n_outputs, *shape)
+    if estimator.coef_.shape != shape or np.size(estimator.intercept_) != n_outputs:
+        raise ValueError("the coefficients do not match the features and classes")
+    if not (np.isfinite(estimator.coef_).all() and np.isfinite(estimator.intercept_).all()):
+        raise ValueError("a coefficient is not finite")
