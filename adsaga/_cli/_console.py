@@ -1,0 +1,78 @@
+"""All that the commands say: messages, progress, warnings and errors."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import click
+
+
+class Console:
+    """Messages go to standard error, so that standard output holds results alone."""
+
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self.is_mute = False  # of several ranks only the first speaks
+
+    @property
+    def shows_progress(self) -> bool:
+        return sys.stderr.isatty() and not (self._quiet or self.is_mute)
+
+    def say(self, *messages: str) -> None:
+        if not (self._quiet or self.is_mute):
+            for message in messages:
+                click.echo(message, err=True)
+
+    @contextmanager
+    def progress(self, description: str) -> Iterator[Callable[[float], None] | None]:
+        """A bar that is set to a fraction, or None if nobody is watching."""
+        if not self.shows_progress:
+            yield None
+            return
+        from rich import console, progress
+
+        with progress.Progress(console=console.Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(description, total=1)
+            yield lambda fraction: bar.update(task, completed=fraction)
+
+    @contextmanager
+    def reporting(self) -> Iterator["Console"]:
+        """Around a command: bad input then ends it with one line and no traceback."""
+        with warnings.catch_warnings():
+            warnings.showwarning = self._show_warning
+            try:
+                yield self
+            except BrokenPipeError:
+                raise  # as in `| head`; Click ends quietly
+            except (ValueError, OSError, ArithmeticError, RuntimeError, MemoryError, ImportError) as error:
+                if self.is_mute:
+                    raise SystemExit(1) from error
+                raise click.ClickException(_one_line(error)) from error
+
+    def _show_warning(self, message: Warning | str, *_where: object, **_more: object) -> None:
+        if not self.is_mute:
+            click.echo(f"Warning: {_one_line(message)}", err=True)
+
+
+def _one_line(error: BaseException | str) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    text = " ".join(line.strip() for line in str(error).splitlines())
+    return f"out of memory. {text}".strip() if isinstance(error, MemoryError) else text
+
+
+def check_output(path: str, inputs: Sequence[str]) -> None:
+    """Refuse now, and not after an hour's work, a file that cannot or should not be written."""
+    if os.path.isdir(path):
+        raise ValueError(f"{path}: this is a directory, where the name of a file is needed")
+    if os.path.exists(path) and not os.path.isfile(path):
+        return
+    directory = os.path.dirname(os.path.realpath(path))
+    if not os.path.isdir(directory):
+        raise ValueError(f"{path}: the directory does not exist")
+    if not os.access(directory, os.W_OK):
+        raise ValueError(f"{path}: the directory cannot be written to")
+    if os.path.exists(path) and any(os.path.exists(each) and os.path.samefile(each, path) for each in inputs):
+        raise ValueError(f"{path}: this is one of the inputs, and would be overwritten")

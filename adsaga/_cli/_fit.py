@@ -1,0 +1,114 @@
+"""`adsaga fit`."""
+
+import os
+import time
+from typing import Any
+
+import click
+
+from adsaga._cli._console import Console, check_output
+from adsaga._cli._options import ALGORITHMS, MODEL_FLAGS, TRAINING_FLAGS, quiet_option
+
+EXAMPLES = """\b
+Examples:
+  adsaga fit train.svm -o model.adsaga
+  adsaga fit customers.csv --target bought --ignore id --missing fill -o model.adsaga
+  adsaga fit prices.parquet --loss huber --alpha 0.01 --l1-ratio 1 --jobs 4 -o model.adsaga
+  mpiexec -n 8 adsaga fit --mpi part-*.svm.gz -o model.adsaga --checkpoint fit.checkpoint
+"""
+
+# How Open MPI, MPICH and Intel MPI, MVAPICH and Slurm's srun tell a process how many were started.
+_RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_MPI_ONLY = ("checkpoint", "checkpoint_every", "on_failure", "worker_timeout")
+
+
+@MODEL_FLAGS
+@TRAINING_FLAGS
+@click.command(epilog=EXAMPLES, short_help="Fit a model to data files and save it.")
+@click.argument("data", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="MODEL", required=True, help="The model file to write.")
+@click.option("-j", "--jobs", "n_jobs", type=int, metavar="N", help="Workers on threads; -1 is one a core.")
+@click.option(
+    "--algorithm", type=click.Choice(ALGORITHMS), default="adsaga", show_default=True, help="The update rule."
+)
+@click.option("--mpi", is_flag=True, help="Share the rows among the ranks that mpiexec started.")
+@click.option("--checkpoint", metavar="PATH", help="With --mpi: save progress here, and resume from it.")
+@click.option(
+    "--checkpoint-every",
+    default=60.0,
+    metavar="SECONDS",
+    show_default=True,
+    help="With --checkpoint: how often.",
+)
+@click.option(
+    "--on-failure",
+    type=click.Choice(["raise", "continue"]),
+    default="raise",
+    show_default=True,
+    help="With --mpi: what to do when a worker is lost.",
+)
+@click.option(
+    "--worker-timeout", type=float, metavar="SECONDS", help="With --mpi: the silence that loses a worker."
+)
+@quiet_option
+def fit(data: tuple[str, ...], output: str, mpi: bool, quiet: bool, **flags: Any) -> None:
+    """Fit a linear model to DATA and save it.
+
+    DATA is LIBSVM text, CSV or TSV (each also gzip, bzip2 or xz), Parquet, .npy or .npz; - is standard
+    input. The target of a table is its last column, unless --target names another.
+    """
+    context = click.get_current_context()
+    for name in () if mpi else _MPI_ONLY:
+        if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT:
+            raise click.UsageError(f"--{name.replace('_', '-')} needs --mpi, which also works on one rank")
+    with Console(quiet=quiet).reporting() as console:
+        if not mpi:
+            _refuse_ranks()
+        _fit_and_save(data, output, flags, console, _join_ranks(console) if mpi else None)
+
+
+def _join_ranks(console: Console) -> Any:
+    try:
+        from mpi4py import MPI
+    except ModuleNotFoundError:
+        raise ModuleNotFoundError("--mpi needs mpi4py: pip install 'adsaga[mpi]'") from None
+    console.is_mute = MPI.COMM_WORLD.Get_rank() > 0
+    return MPI.COMM_WORLD
+
+
+def _refuse_ranks() -> None:
+    count = next((os.environ[name] for name in _RANK_COUNTS if name in os.environ), "1")
+    if count.isdecimal() and int(count) > 1:
+        raise ValueError(f"{count} ranks were started, and each would write the same file; give --mpi")
+
+
+def _fit_and_save(
+    paths: tuple[str, ...], output: str, flags: dict[str, Any], console: Console, comm: Any
+) -> None:
+    import adsaga
+    from adsaga._cli._training import prepare
+    from adsaga.io._errors import counted
+    from adsaga.io._team import Team
+
+    team = Team(comm)
+    team.run(lambda: check_output(output, paths) if team.rank == 0 else None)
+    estimator, data = prepare(paths, flags, console, comm)
+    estimator.set_params(n_jobs=flags["n_jobs"], algorithm=flags["algorithm"])
+    estimator.set_params(verbose=int(any(team.gather(lambda: console.shows_progress))))
+    start = time.perf_counter()
+    if comm is None:
+        estimator.fit(data.X, data.y)
+    else:
+        import adsaga.mpi
+
+        settings = {name: flags[name] for name in _MPI_ONLY}
+        estimator = adsaga.mpi.fit(estimator, data.X, data.y, comm=comm, **settings)
+    console.say(
+        f"Fitted in {time.perf_counter() - start:.2f} s and {counted(estimator.n_iter_, 'epoch')} on "
+        f"{counted(len(estimator.workers_['worker']), 'worker')}: "
+        f"objective {estimator.objective_:.10g}, duality gap {estimator.dual_gap_:.2g}"
+    )
+    if team.rank == 0:
+        estimator.schema_ = data.schema
+        adsaga.save(estimator.set_params(verbose=0), output)
+        console.say(f"Saved {output}")

@@ -1,0 +1,135 @@
+"""Flags that several commands share. Each has the name and the default of the argument that it sets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+CLASSIFIER_LOSSES = ("log_loss", "squared_hinge")
+REGRESSOR_LOSSES = ("squared_error", "huber")
+ALGORITHMS = ("adsaga", "adsaga_vanilla", "saga", "asaga", "iag", "sgd", "minibatch_saga", "minibatch_sgd")
+
+
+class Flags:
+    """Options that are added to a command together, and whose values go to one function together."""
+
+    def __init__(self, *options: click.Option) -> None:
+        self._options = options
+
+    def __add__(self, other: "Flags") -> "Flags":
+        return Flags(*self._options, *other._options)
+
+    def __call__(self, command: click.Command) -> click.Command:
+        command.params.extend(self._options)
+        return command
+
+    def pick(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {option.name: values[option.name] for option in self._options if option.name}
+
+
+def _flag(*names: str, **settings: Any) -> click.Option:
+    return click.Option(names, show_default=settings.get("default") is not None, **settings)
+
+
+def _word_or(convert: Callable[[str], float], *words: str) -> Callable[[Any], Any]:
+    def parse(text: Any) -> Any:
+        try:
+            return text if text in words else convert(text)
+        except ValueError:
+            raise ValueError(f"{text!r} is not {', '.join(words)} or a number") from None
+
+    return parse
+
+
+def _none_for_the_word(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
+    return None if value == "none" else value
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", "\\t") else text
+
+
+FILE_FLAGS = Flags(
+    _flag(
+        "--format", type=click.Choice(["libsvm", "csv"]), help="The kind of text, if its content misleads."
+    ),
+    _flag("--index-base", type=click.Choice([0, 1]), help="The index of a LIBSVM file's first column."),
+    _flag("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
+    _flag("--delimiter", type=_delimiter, metavar="CHAR", help="What separates cells, such as ';' or tab."),
+    _flag("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    _flag("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024."),
+    _flag("--header/--no-header", default=None, help="Whether the first row holds names."),
+    _flag("--skip-lines", type=click.IntRange(min=0), metavar="N", help="Lines above the table."),
+)
+
+_TARGET = _flag("--target", metavar="COLUMN", help="The column to predict, by name or by number from 1.")
+_IGNORE = _flag("--ignore", metavar="COLUMN", multiple=True, help="Leave a column out. May be repeated.")
+_MISSING = _flag(
+    "--missing",
+    type=click.Choice(["error", "drop", "fill"]),
+    help="On an empty cell: stop, drop its row, or fill in the mean or a category of its own.",
+)
+TRAINING_FLAGS = (
+    Flags(
+        _TARGET,
+        _IGNORE,
+        _flag(
+            "--categorical", metavar="COLUMN", multiple=True, help="Read a column as text. May be repeated."
+        ),
+        _MISSING,
+    )
+    + FILE_FLAGS
+)
+SCORING_FLAGS = Flags(_TARGET, _IGNORE, _MISSING) + FILE_FLAGS
+# No "drop" here: the output has a line for every row.
+PREDICTING_FLAGS = (
+    Flags(
+        _flag("--target", metavar="COLUMN", help="The column to pass over, where names cannot tell."),
+        _IGNORE,
+        _flag(
+            "--missing", type=click.Choice(["error", "fill"]), help="On an empty cell: stop, or fill it in."
+        ),
+    )
+    + FILE_FLAGS
+)
+
+MODEL_FLAGS = Flags(
+    _flag(
+        "--loss",
+        type=click.Choice(CLASSIFIER_LOSSES + REGRESSOR_LOSSES),
+        help="The first two classify. By default the target decides.",
+    ),
+    _flag("--alpha", default=1e-4, help="The strength of the penalty."),
+    _flag("--l1-ratio", default=0.0, help="The share of L1 in the penalty, from 0 to 1."),
+    _flag("--fit-intercept/--no-fit-intercept", default=True, help="Whether there is an intercept."),
+    _flag("--class-weight", metavar="WEIGHTS", help="'balanced', or a list such as 'yes=5,no=1'."),
+    _flag("--epsilon", default=1.35, help="Where the Huber loss turns linear."),
+    _flag("--tol", default=1e-6, help="Stop when the duality gap is this fraction of the objective."),
+    _flag("--max-iter", default=1000, help="The most epochs."),
+    _flag("--random-state", default=0, help="The seed."),
+    _flag(
+        "--step-size",
+        type=_word_or(float, "auto", "theory"),
+        default="auto",
+        metavar="auto|theory|FLOAT",
+        help="Any but auto runs the plain algorithm.",
+    ),
+    _flag(
+        "--block-size", type=_word_or(int, "auto"), default="auto", metavar="auto|N", help="Rows a message."
+    ),
+    _flag(
+        "--preconditioner",
+        type=click.Choice(["auto", "none"]),
+        default="auto",
+        callback=_none_for_the_word,
+        help="Whether steps follow the curvature.",
+    ),
+    _flag(
+        "--acceleration",
+        type=click.Choice(["none", "catalyst", "adaptreg"]),
+        callback=_none_for_the_word,
+        help="An outer loop, for fits without the preconditioner.",
+    ),
+)
+
+quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")

@@ -1,0 +1,111 @@
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import metrics
+from sklearn.datasets import load_svmlight_file
+
+import adsaga
+
+
+def measures(result):
+    return {name: float(value) for name, value in map(str.split, result.stdout.splitlines())}
+
+
+def test_predictions_keep_every_bit(run, files):
+    run("fit train.svm -o model --loss squared_error")
+    expected = adsaga.load("model").predict(load_svmlight_file("train.svm")[0])
+    printed = run("predict model train.svm").stdout
+    assert list(map(float, printed.splitlines())) == expected.tolist()
+    assert run("predict model train.svm -o out").stdout == ""
+    assert (files / "out").read_text() == printed
+
+
+def test_whole_labels_are_printed_as_the_file_has_them(run):
+    run("fit train.svm -o model")
+    assert run("predict model -", stdin="0 1:9\n2:9\n0 1:9 50:1\n").stdout == "1\n-1\n1\n"
+
+
+def test_probabilities_come_under_their_classes(run):
+    run("fit flats.csv -o model --ignore price --alpha 0.01")
+    result = run("predict model - --proba", stdin="CITY;note;Size\nOslo;;25\nLima;;110\n")
+    table = pd.read_csv(io.StringIO(result.stdout))
+    assert table.idxmax(axis=1).tolist() == ["yes", "no"]
+    np.testing.assert_allclose(table.sum(axis=1), 1)
+    assert "'Lima'" in result.stderr
+
+
+def test_labels_that_look_like_formulas_stay_text(run):
+    labels = ["=1+1", "@SUM(A1)", "-x", "+cmd", "a,b", "<=50K"]
+    rows = "".join(f'row {number},"{label}"\n' for number, label in enumerate(labels))
+    run("fit - -o model --alpha 0.01", stdin="kind,label\n" + rows)
+    guarded = ["'=1+1", "'@SUM(A1)", "'-x", "'+cmd", "a,b", "<=50K"]
+    printed = run("predict model -", stdin="kind,label\n" + rows).stdout
+    assert list(csv.reader(io.StringIO(printed))) == [[label] for label in guarded]
+    printed = run("predict model - --proba", stdin="kind,label\n" + rows).stdout
+    assert sorted(next(csv.reader(io.StringIO(printed)))) == sorted(guarded)
+
+
+def test_scores_are_scikit_learns(run):
+    X, y = load_svmlight_file("train.svm")
+    run("fit train.svm -o model")
+    model = adsaga.load("model")
+    expected = {
+        "accuracy": model.score(X, y),
+        "balanced_accuracy": metrics.balanced_accuracy_score(y, model.predict(X)),
+        "log_loss": metrics.log_loss(y, model.predict_proba(X)),
+    }
+    assert measures(run("score model train.svm")) == pytest.approx(expected, rel=1e-5)
+    run("fit train.svm -o model --loss huber")
+    found = adsaga.load("model").predict(X)
+    expected = {
+        "r2": metrics.r2_score(y, found),
+        "rmse": metrics.root_mean_squared_error(y, found),
+        "mae": metrics.mean_absolute_error(y, found),
+    }
+    assert measures(run("score model train.svm")) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("default")
+def test_labels_that_the_model_lacks_are_pointed_out(run):
+    run("fit train.svm -o model")
+    result = run("score model -", stdin="1 1:9\n0 2:9\n")
+    assert measures(result)["accuracy"] == 0.5
+    assert "Warning: the target has '0', but the model's classes are '-1', '1'" in result.stderr
+    assert "the model's classes are" in run("score model -", stdin="7 1:9\n", status=1).stderr
+
+
+def test_a_model_saved_from_python_matches_names(run):
+    table = pd.read_csv("flats.csv")
+    X, y = table[["price", "size"]], table["sold"] == "yes"
+    model = adsaga.ADSAGAClassifier(alpha=0.1).fit(X, y)
+    adsaga.save(model, "model")
+    assert run("predict model flats.csv").stdout.split() == list(map(str, model.predict(X)))
+    text = X.assign(sold=y).to_csv(index=False)
+    assert measures(run("score model -", stdin=text))["accuracy"] == pytest.approx(
+        model.score(X, y), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("predict flats.csv model", "flats.csv: this is not an adsaga model"),
+        ("predict model train.svm", "needs a table with text columns"),
+        ("predict model flats.csv --proba", "--proba needs a model with log_loss"),
+        ("predict model gap.csv", "gap.csv, line 3: column 'size' is empty"),
+        ("score model gap.csv", "no column 'price' for the target"),
+        ("predict stale flats.csv", "does not fit its coefficients"),
+    ],
+)
+def test_a_mismatch_is_named_and_nothing_is_written(run, files, line, message):
+    (files / "gap.csv").write_text("size,city\n50,Oslo\n,Rome\n")
+    run("fit flats.csv -o model --target price --ignore sold")
+    stale = adsaga.ADSAGARegressor().fit([[0], [1]], [0, 1])
+    stale.schema_ = adsaga.load("model").schema_
+    adsaga.save(stale, "stale")
+    result = run(line, status=1)
+    assert message in result.stderr
+    assert result.stdout == ""
