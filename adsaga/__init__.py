@@ -7,9 +7,10 @@ if _TYPE_CHECKING:
     from adsaga._estimators.classifier import ADSAGAClassifier
     from adsaga._estimators.regressor import ADSAGARegressor
     from adsaga._model_file import load, save
+    from adsaga._simulation import simulate
 
 __version__ = "0.1.0"
-__all__ = ["ADSAGAClassifier", "ADSAGARegressor", "load", "save"]
+__all__ = ["ADSAGAClassifier", "ADSAGARegressor", "load", "save", "simulate"]
 
 # Names load on first use, so that `adsaga --help` need not wait for scikit-learn.
 _HOMES = {
@@ -17,6 +18,7 @@ _HOMES = {
     "ADSAGARegressor": "_estimators.regressor",
     "load": "_model_file",
     "save": "_model_file",
+    "simulate": "_simulation",
 }
 _MODULES = "io", "mpi", "plots", "theory"
 

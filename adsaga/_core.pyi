@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -199,3 +200,29 @@ class ThreadTeam(Team):
     cancelled: bool
     def __init__(self, server: Server, workers: list[Worker], shares_table: bool, lead: int) -> None: ...
     def run(self, until_rows: int, seconds: float) -> bool: ...
+
+class Clock:
+    now: float
+    def __init__(self, refill: Callable[[int], Floats]) -> None: ...
+
+class VirtualTeam(Team):
+    on_target: bool
+    def __init__(
+        self,
+        server: Server,
+        workers: list[Worker],
+        shares_table: bool,
+        clock: Clock,
+        work_times: Floats,
+        latency: float,
+    ) -> None: ...
+    def aim(self, optimum: Floats, target: float) -> None: ...
+    def run(self, until_rows: int, last_update: int, seconds: float) -> bool: ...
+
+class SimulatedTeam(VirtualTeam):
+    n_under_way: int
+    draining: bool
+
+class ReplayTeam(VirtualTeam):
+    def __init__(self, schedule: Indices, *args: Any) -> None: ...
+    def compute_pending(self) -> None: ...

@@ -58,7 +58,7 @@ def solve(
             rows_done = cluster.ledger.n_rows
             verdict = pilot.check()
             excesses.append(verdict.excess)
-            ending = _ending(pilot, verdict, excesses)
+            ending = _ending(pilot, verdict, excesses) if settings.stops_at_optimum else None
             if ending is None and (rows_done >= budget or not may_go_on):
                 verdict, ending = pilot.conclude(verdict), "max_iter" if may_go_on else "stopped"
             # The last block may end a few rows past the budget.

@@ -16,6 +16,7 @@ class Settings:
     max_iter: int = 1000
     seed: int = 0
     checks_every_epoch: bool = False
+    stops_at_optimum: bool = True  # if not, only `max_iter` or the transport ends the fit
 
     @property
     def rule(self) -> Rule:

@@ -84,6 +84,15 @@ cdef class Server:
             self.ledger.informed_at[j] = self.ledger.n_steps
         return &self.x[0]
 
+    cdef bint is_within(self, const double[::1] point, double squared_distance) noexcept nogil:
+        """Whether the model's first numbers are this close to the point."""
+        cdef Py_ssize_t t
+        for t in range(point.shape[0]):
+            squared_distance -= (self.x[t] - point[t]) * (self.x[t] - point[t])
+            if not squared_distance >= 0:
+                return False
+        return True
+
     def take(self, Py_ssize_t j, const double[::1] message, Py_ssize_t n_rows):
         """Handle worker j's message. Returns False while a synchronous round is incomplete."""
         cdef bint stepped
@@ -214,6 +223,14 @@ cdef class LocalStepServer(Server):
                 motion += step * push * push * (free != 0)
                 force[t] -= pull * (average[t] + (force[t] - free) + l2 * step * free)
         self.motion += motion
+
+    cdef bint is_within(self, const double[::1] point, double squared_distance) noexcept nogil:
+        cdef Py_ssize_t t
+        for t in range(point.shape[0]):
+            squared_distance -= (self.steps[t // self.width] * shrink(self.x[t], self.l1) - point[t]) ** 2
+            if not squared_distance >= 0:
+                return False
+        return True
 
     def model(self):
         cdef double[::1] x = np.empty(self.size)

@@ -1,0 +1,177 @@
+# The simulator's event loop: a team on one thread, with a virtual clock.
+
+import numpy as np
+
+from libc.stdint cimport int64_t
+
+cdef enum:
+    WORK_BETWEEN_GLANCES = 1_000_000  # products between looks at the real clock
+
+cdef struct Arrival:
+    double time
+    int64_t ticket  # breaks ties, first come first served
+    Py_ssize_t worker
+
+
+cdef inline bint is_earlier(const Arrival *first, const Arrival *second) noexcept nogil:
+    return (first.time < second.time) | ((first.time == second.time) & (first.ticket < second.ticket))
+
+
+@cython.final
+cdef class Clock:
+    """Virtual time. `refill(count)` returns that many more draws of the delay distribution."""
+
+    cdef public double now
+    cdef object refill
+    cdef const double[::1] draws
+    cdef Py_ssize_t n_left
+
+    def __init__(self, refill):
+        self.refill = refill
+
+    cdef inline double draw(self) except -1 nogil:
+        if self.n_left == 0:
+            with gil:
+                self.draws = self.refill(4096)
+            self.n_left = self.draws.shape[0]
+        self.n_left -= 1
+        return self.draws[self.n_left]
+
+
+cdef class VirtualTeam(Team):
+    """A message is computed when it arrives, from the state that its worker was sent.
+
+    That gives the same numbers as computing it on departure, and the tables always agree with the server.
+    """
+
+    cdef Clock clock
+    cdef const double[::1] work_times, optimum
+    cdef double latency, target
+    cdef readonly bint on_target
+
+    def __init__(
+        self, Server server, list workers, bint shares_table,
+        Clock clock, const double[::1] work_times, double latency,
+    ):
+        Team.__init__(self, server, workers, shares_table)
+        self.clock, self.work_times, self.latency, self.optimum = clock, work_times, latency, None
+
+    def aim(self, const double[::1] optimum, double target):
+        """Stop at the first step that leaves the coefficients within this squared distance."""
+        self.optimum, self.target = optimum, target
+
+    def run(self, int64_t until_rows, int64_t last_update, double seconds):
+        """Pass messages until a limit or the target is reached (returns True), or for about `seconds`."""
+        cdef double deadline = seconds_now() + seconds
+        cdef int64_t work = 0
+        cdef Ledger ledger = self.server.ledger
+        with nogil:
+            while ledger.n_rows < until_rows or self.server.n_waiting:
+                if self.on_target or ledger.n_updates >= last_update:
+                    break
+                work += self.server.size * (1 + self.pass_message())
+                if work > WORK_BETWEEN_GLANCES:
+                    work = 0
+                    if seconds_now() > deadline:
+                        with gil:
+                            return False
+        return True
+
+    cdef Py_ssize_t pass_message(self) except -1 nogil:
+        """Hand the next message to the server, and return the number of its rows."""
+        return 0
+
+    cdef inline double dispatch(self, Py_ssize_t j) except -1 nogil:
+        """Set worker j to work, and return the time at which its message will arrive."""
+        self.begin(j)
+        return self.clock.now + self.work_times[j] * self.clock.draw() + self.latency
+
+    cdef inline Py_ssize_t deliver(self, Py_ssize_t j, Py_ssize_t replayed_row) except -1 nogil:
+        (<Worker> self.worker(j)).work(replayed_row)
+        if self.finish(j) and self.optimum is not None:
+            self.on_target = self.server.is_within(self.optimum, self.target)
+        return (<Worker> self.worker(j)).n_drawn
+
+
+@cython.final
+cdef class SimulatedTeam(VirtualTeam):
+    """Messages arrive in the order of their random times, which a binary heap keeps."""
+
+    cdef unsigned char[::1] memory
+    cdef Arrival *heap
+    cdef int64_t n_tickets
+    cdef readonly Py_ssize_t n_under_way
+    cdef public bint draining  # if set, a worker that reports is given nothing more to do
+
+    def __init__(self, *args):
+        VirtualTeam.__init__(self, *args)
+        self.memory = np.empty(len(self.workers) * sizeof(Arrival), np.uint8)
+        self.heap = <Arrival *> &self.memory[0]
+
+    cdef Py_ssize_t pass_message(self) except -1 nogil:
+        cdef Py_ssize_t j, n_rows
+        if self.n_under_way == 0:
+            for j in range(self.addresses.shape[0]):
+                self.n_under_way += 1
+                self.rise(j, self.next_arrival(j))
+        j, self.clock.now = self.heap[0].worker, self.heap[0].time
+        n_rows = self.deliver(j, -1)
+        if self.server.synchronous or self.draining:
+            self.n_under_way -= 1
+            self.replace_first(self.heap[self.n_under_way])
+        else:
+            self.replace_first(self.next_arrival(j))
+        return n_rows
+
+    cdef inline Arrival next_arrival(self, Py_ssize_t j) except * nogil:
+        self.n_tickets += 1
+        return Arrival(self.dispatch(j), self.n_tickets, j)
+
+    cdef inline void replace_first(self, Arrival arrival) noexcept nogil:
+        """A new arrival is mostly a late one, so the hole sinks to a leaf before it is filled."""
+        cdef Py_ssize_t hole = 0, child = 1
+        while child < self.n_under_way:
+            if child + 1 < self.n_under_way:
+                child += is_earlier(&self.heap[child + 1], &self.heap[child])
+            self.heap[hole] = self.heap[child]
+            hole, child = child, 2 * child + 1
+        self.rise(hole, arrival)
+
+    cdef inline void rise(self, Py_ssize_t hole, Arrival arrival) noexcept nogil:
+        while hole > 0 and is_earlier(&arrival, &self.heap[(hole - 1) // 2]):
+            self.heap[hole] = self.heap[(hole - 1) // 2]
+            hole = (hole - 1) // 2
+        self.heap[hole] = arrival
+
+
+@cython.final
+cdef class ReplayTeam(VirtualTeam):
+    """Update k is worker schedule[k, 0]'s, which then takes up the row schedule[k, 1]."""
+
+    cdef const Py_ssize_t[:, ::1] schedule
+    cdef Py_ssize_t[::1] rows
+    cdef double[::1] arrivals
+    cdef double round_began
+
+    def __init__(self, const Py_ssize_t[:, ::1] schedule, *args):
+        VirtualTeam.__init__(self, *args)
+        self.schedule = schedule
+        self.rows, self.arrivals = np.zeros(len(self.workers), np.intp), np.zeros(len(self.workers))
+
+    cdef Py_ssize_t pass_message(self) except -1 nogil:
+        cdef Py_ssize_t k = self.server.ledger.n_updates, j = self.schedule[k, 0], n_rows
+        cdef double now = self.clock.now
+        if self.server.synchronous:
+            if self.server.n_waiting == 0:
+                self.round_began = now
+            self.clock.now = max(now, self.round_began + (self.dispatch(j) - now))
+            return self.deliver(j, self.schedule[k, 1])
+        self.clock.now = max(now, self.arrivals[j])
+        n_rows = self.deliver(j, self.rows[j])
+        self.rows[j], self.arrivals[j] = self.schedule[k, 1], self.dispatch(j)
+        return n_rows
+
+    def compute_pending(self):
+        """Write each worker's next `message` and its table entry ahead of time. Nothing may follow."""
+        for j in range(len(self.workers)):
+            (<Worker> self.workers[j]).work(self.rows[j])

@@ -1,0 +1,79 @@
+"""How long the simulator's workers take: their rates, and the distribution of their work times."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adsaga._types import Floats
+
+Distribution = Callable[[np.random.Generator, int], Any]
+
+#: Each has a mean of 1. Pareto's tail of index 1.5 has no variance.
+DISTRIBUTIONS: dict[str, Distribution] = {
+    "exponential": lambda random, count: random.standard_exponential(count),
+    "shifted_exponential": lambda random, count: (1 + random.standard_exponential(count)) / 2,
+    "pareto": lambda random, count: (1 + random.pareto(1.5, count)) / 3,
+    "constant": lambda random, count: np.ones(count),
+}
+
+
+@dataclass(frozen=True)
+class Delays:
+    """A message of b rows from worker j takes b / rates[j] times a draw, plus the latency."""
+
+    rates: Floats
+    distribution: Distribution
+    latency: float
+    random: np.random.Generator
+
+    def draw(self, count: int) -> Floats:
+        answer = self.distribution(self.random, count)
+        try:
+            draws = np.array(answer, float, order="C")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"delays must return numbers: {error}") from error
+        if draws.shape != (count,):
+            raise ValueError(f"delays was asked for {count} draws, but returned shape {draws.shape}")
+        if not 0 <= draws.min() <= draws.max() < np.inf:
+            bad = draws[~(np.isfinite(draws) & (draws >= 0))][0]
+            raise ValueError(f"delays must draw finite numbers, 0 or more, but it drew {bad}")
+        return draws
+
+
+def checked_distribution(delays: Any) -> Distribution:
+    if isinstance(delays, str) and delays in DISTRIBUTIONS:
+        return DISTRIBUTIONS[delays]
+    if hasattr(delays, "rvs"):
+        return lambda random, count: delays.rvs(size=count, random_state=random)
+    if callable(delays) and _takes_two_arguments(delays):
+        return delays
+    raise ValueError(
+        f"delays must be one of {', '.join(map(repr, DISTRIBUTIONS))}, a SciPy distribution, "
+        f"or a function of (generator, count); got {delays!r}"
+    )
+
+
+def _takes_two_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function need not have a signature
+        pass
+    return True
+
+
+def checked_rates(rates: Any, n_workers: int) -> Floats:
+    try:
+        values = np.ones(n_workers) if rates is None else np.array(rates, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"rates must be numbers: {error}") from error
+    if values.shape != (n_workers,):
+        raise ValueError(f"rates must have one number for each of {n_workers} workers; got shape {values.shape}")
+    bad = np.flatnonzero(~((values > 1e-100) & (values < 1e100)))
+    if len(bad):
+        raise ValueError(f"rates must be finite and above 0, but rates[{bad[0]}] is {values[bad[0]]}")
+    return values

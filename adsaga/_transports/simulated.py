@@ -1,0 +1,125 @@
+"""Workers that take turns on the calling thread, in the order that a virtual clock gives them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adsaga import _core
+from adsaga._engine.cluster import Plan, even_blocks
+from adsaga._problem.questions import Answer
+from adsaga._transports.delays import Delays
+from adsaga._transports.threads import Rows, split_evenly
+from adsaga._types import Floats, Indices
+
+_SECONDS_IN_KERNEL = 0.05
+_NEVER = 2**62
+#: Without latency a message is free in virtual time, and this many a pass are cheap in real time.
+_FREE_MESSAGES = 300
+#: Latency may add this share to a worker's pass.
+_LATENCY_SHARE = 0.1
+
+
+@dataclass
+class Script:
+    """What the caller fixes of a run, apart from its delays."""
+
+    schedule: Indices | None = None
+    max_updates: int | None = None
+    optimum: Floats | None = None  # laid out as the first numbers of the server's model
+    target: float | None = None
+    tells_rates: bool = True
+
+    @property
+    def last_update(self) -> int:
+        limits = self.max_updates, None if self.schedule is None else len(self.schedule), _NEVER
+        return min(limit for limit in limits if limit is not None)
+
+
+def row_ranges(n_rows: int, n_workers: int, shares_rows: bool) -> Indices:
+    """Each worker's first row, and the one past its last."""
+    bounds = split_evenly(n_rows, n_workers)
+    return np.tile([0, n_rows], (n_workers, 1)) if shares_rows else np.column_stack([bounds[:-1], bounds[1:]])
+
+
+class SimulatedCluster:
+    """All rows are in one shard, so that a question costs the same however many workers there are."""
+
+    def __init__(self, rows: Rows, delays: Delays, script: Script, shares_rows: bool = False) -> None:
+        self.delays, self.script, self.shares_rows = delays, script, shares_rows
+        self.concurrency = len(delays.rates)
+        self.shard = rows.shard(0, rows.n_rows)
+        self.ranges = row_ranges(rows.n_rows, self.concurrency, shares_rows)
+        self.sizes = np.diff(split_evenly(rows.n_rows, self.concurrency))
+        self.ledger = _core.Ledger(self.concurrency)
+        self.clock = _core.Clock(delays.draw)
+        self.team: _core.VirtualTeam | None = None
+        #: Called with the server's model at intervals between checks.
+        self.watch: Callable[[Floats], None] = lambda model: None
+        #: The server's model at the update with which the script ended the run.
+        self.final_model: Floats | None = None
+        self._blocks = even_blocks(self.sizes, 16)  # for a pass that is charged before there is a plan
+
+    def ask(self, question: Callable[..., Answer], *arguments: Any) -> Answer:
+        return question(self.shard, *arguments)
+
+    def meanwhile(self, task: Callable[[], Answer]) -> Answer:
+        return task()
+
+    def start(self, server: _core.Server, plan: Plan) -> None:
+        script, latency = self.script, self.delays.latency
+        self.team, self._blocks = None, plan.blocks  # free the old workers' copies of the model first
+        work_times = plan.blocks / self.delays.rates
+        if script.tells_rates:
+            self.ledger.tell_rates(1 / (work_times + latency))
+        workers = [
+            plan.worker(index, self.shard, start, stop, self.shares_rows)
+            for index, (start, stop) in enumerate(self.ranges.tolist())
+        ]
+        parts = server, workers, self.shares_rows, self.clock, work_times, latency
+        if script.schedule is None:
+            self.team = _core.SimulatedTeam(*parts)
+        else:
+            self.team = _core.ReplayTeam(script.schedule, *parts)
+        if script.optimum is not None and script.target is not None:
+            self.team.aim(script.optimum, script.target)
+
+    def advance(self, until_rows: int, overlap_rows: int = 0) -> bool:
+        assert self.team is not None
+        while self.final_model is None:
+            stride = max(int(self.sizes.sum()) // 4, self.ledger.n_rows // 10, 1)
+            self._run(min(self.ledger.n_rows + stride, until_rows), _NEVER)
+            if self.final_model is None and self.ledger.n_rows >= until_rows:
+                return True
+            self.watch(self.team.server.model())
+        return False
+
+    def _run(self, until_rows: int, until_update: int) -> None:
+        assert self.team is not None
+        last_update = self.script.last_update
+        while not self.team.run(until_rows, min(until_update, last_update), _SECONDS_IN_KERNEL):
+            pass
+        if self.team.on_target or self.ledger.n_updates >= last_update:
+            self.final_model = self.team.server.model()
+
+    def pause(self) -> None:
+        """Wait for every message under way. A schedule alone decides when its messages arrive."""
+        if isinstance(self.team, _core.SimulatedTeam) and self.final_model is None:
+            self.team.draining = True
+            self._run(_NEVER, self.ledger.n_updates + self.team.n_under_way)
+            self.team.draining = False
+
+    def charge_pass(self) -> None:
+        if self.final_model is not None:
+            return
+        n_blocks = -(-self.sizes // self._blocks)
+        totals = np.add.reduceat(self.delays.draw(int(n_blocks.sum())), np.cumsum(n_blocks) - n_blocks)
+        self.clock.now += (self.sizes / self.delays.rates * totals / n_blocks).max() + self.delays.latency
+
+    def affordable_messages(self, size: int, pass_cost: float) -> float:
+        cheap = max(_FREE_MESSAGES, pass_cost / (25 * size + 1000)) / len(self.sizes)
+        if not self.delays.latency:
+            return cheap
+        pass_time = float(np.median(self.sizes / self.delays.rates))
+        return min(cheap, _LATENCY_SHARE * pass_time / self.delays.latency)
