@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 if _TYPE_CHECKING:
     from adsaga._estimators.classifier import ADSAGAClassifier
     from adsaga._estimators.regressor import ADSAGARegressor
+    from adsaga._finite_sum.interface import minimize
     from adsaga._model_file import load, save
     from adsaga._simulation import simulate
 
 __version__ = "0.1.0"
-__all__ = ["ADSAGAClassifier", "ADSAGARegressor", "load", "save", "simulate"]
+__all__ = ["ADSAGAClassifier", "ADSAGARegressor", "load", "minimize", "save", "simulate"]
 
 # Names load on first use, so that `adsaga --help` need not wait for scikit-learn.
 _HOMES = {
     "ADSAGAClassifier": "_estimators.classifier",
     "ADSAGARegressor": "_estimators.regressor",
     "load": "_model_file",
+    "minimize": "_finite_sum.interface",
     "save": "_model_file",
     "simulate": "_simulation",
 }

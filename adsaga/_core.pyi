@@ -100,6 +100,17 @@ class LocalStepWorker(Worker):
         priorities: NDArray[np.float32],
     ) -> None: ...
 
+class TermWorker(Worker):
+    def __init__(
+        self,
+        evaluate: Callable[[Indices, Floats, Floats], None],
+        size: int,
+        table: Floats | None,
+        sampler: Sampler,
+        block: int,
+        shares: bool,
+    ) -> None: ...
+
 class Metric:
     def moved(self, x: Floats, direction: Floats, step: float = 1.0) -> Floats: ...
 

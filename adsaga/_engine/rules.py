@@ -23,6 +23,11 @@ class Rule:
         """Local steps are SAGA's steps on a worker's own table, which the other rules lack."""
         return self.keeps_table and not self.needs_shared_rows and self.server_type is not _core.IagServer
 
+    @property
+    def may_reshuffle(self) -> bool:
+        """IAG takes long steps only if the ages of its table's entries are as uneven as chance makes them."""
+        return self.server_type is not _core.IagServer
+
     def server(
         self, ledger: _core.Ledger, sizes: Indices, size: int, metric: _core.Metric, step: float, aided: bool
     ) -> _core.GradientServer:

@@ -1,0 +1,1 @@
+"""General finite sums, known only by the gradients of their terms."""

@@ -1,0 +1,100 @@
+"""`minimize` on threads, and the checks of its arguments that it shares with MPI."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from adsaga._engine.settings import Settings
+from adsaga._estimators.parameters import REQUIREMENTS, check_parameters, draw_seed
+from adsaga._finite_sum.driver import solve_sum
+from adsaga._finite_sum.terms import Gradient, Terms
+from adsaga._transports.threads import ThreadCluster
+from adsaga._types import Floats
+
+#: The user's function may wait and not compute, so threads may outnumber cores, up to this.
+_MAX_THREADS = 64
+
+
+def minimize(
+    gradient: Gradient,
+    x0: ArrayLike,
+    n_terms: int,
+    *,
+    n_jobs: int | None = None,
+    algorithm: str = "adsaga",
+    step_size: float | str = "auto",
+    tol: float = 1e-6,
+    max_iter: int = 1000,
+    random_state: Any = 0,
+) -> OptimizeResult:
+    """Minimise the mean of `n_terms` smooth functions, given only their gradients.
+
+    The table keeps one gradient for each term, which is ``8 * n_terms * x0.size`` bytes.
+
+    Parameters
+    ----------
+    gradient : callable
+        ``gradient(i, x)`` returns the gradient of term i, shaped as x. An exception that it raises reaches
+        the caller. NaN or infinity makes an automatic step back off.
+    x0 : array
+        The start, of any shape.
+    n_terms : int
+    n_jobs : int or None, default=None
+        Asynchronous workers on threads, which call `gradient` at the same time. They save time only if it
+        releases the GIL.
+    algorithm : str, default="adsaga"
+        As for the estimators.
+    step_size : "auto" or float, default="auto"
+        With a number, the algorithm is exactly the paper's, and a ValueError reports divergence.
+    tol : float, default=1e-6
+        Stop when the full gradient's norm is at most `tol` times its norm at x0, or rounding allows no better.
+    max_iter : int, default=1000
+        The most epochs.
+    random_state : int, RandomState, Generator or None, default=0
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        ``x``, ``jac`` (the mean gradient there), ``success``, ``status``, ``message``, ``nit`` (epochs),
+        ``njev`` (calls of `gradient`), and ``history``: lists ``epoch``, ``seconds`` and ``gradient_norm``.
+    """
+    check_parameters({"n_jobs": n_jobs})
+    settings = checked_settings(algorithm, step_size, tol, max_iter, random_state)
+    start = checked_start(x0)
+    terms = checked_terms(gradient, n_terms, start)
+    n_workers = effective_n_jobs(n_jobs)
+    with ThreadCluster(terms, n_workers, min(n_workers, _MAX_THREADS), settings.rule.needs_shared_rows) as cluster:
+        return solve_sum(cluster, start, settings)
+
+
+def checked_settings(algorithm: str, step_size: float | str, tol: float, max_iter: int, random_state: Any) -> Settings:
+    is_step = REQUIREMENTS["step_size"][1]
+    check_parameters(
+        dict(algorithm=algorithm, step_size=step_size, tol=tol, max_iter=max_iter, random_state=random_state),
+        step_size=("'auto' or a finite number above 0", lambda value: is_step(value) and value != "theory"),
+    )
+    return Settings(
+        algorithm, step_size, tol=float(tol), max_iter=min(int(max_iter), 10**9), seed=draw_seed(random_state)
+    )
+
+
+def checked_start(x0: ArrayLike) -> Floats:
+    try:
+        start = np.asarray(x0).astype(float, order="C", casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 must be an array of real numbers: {error}") from error
+    if start.size == 0 or not np.isfinite(start).all():
+        raise ValueError("x0 must hold at least one number, and no NaN or infinity")
+    return start
+
+
+def checked_terms(gradient: Gradient, n_terms: int, x0: Floats, min_terms: int = 1) -> Terms:
+    if not isinstance(n_terms, Integral) or isinstance(n_terms, bool) or n_terms < min_terms:
+        raise ValueError(f"n_terms must be a whole number, {min_terms} or more; got {n_terms!r}")
+    if n_terms and not callable(gradient):
+        raise ValueError(f"gradient must be a function of (i, x); got {gradient!r}")
+    return Terms(gradient, int(n_terms), x0.shape)
