@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -25,17 +26,30 @@ def is_available() -> bool:
     return shutil.which("mpiexec") is not None and find_spec("mpi4py") is not None
 
 
+@cache
+def _is_open_mpi() -> bool:
+    version = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True).stdout
+    return "Open MPI" in version or "OpenRTE" in version
+
+
+def launcher(ranks: int, flags: Sequence[str] = ()) -> list[str]:
+    """The start of a command that runs a program on each rank, however few the cores."""
+    placement = ["--map-by", ":oversubscribe", "--bind-to", "none"] if _is_open_mpi() else []
+    return ["mpiexec", "-n", str(ranks), *placement, *flags]
+
+
+def environment() -> dict[str, str]:
+    return os.environ | _OPEN_MPI | _ONE_THREAD_A_RANK
+
+
 def start(ranks: int, module: str, *arguments: object, flags: Sequence[str] = ()) -> subprocess.Popen[str]:
     """Begin ``python -m module arguments`` on each rank, with its output piped. ``flags`` go to mpiexec."""
-    version = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True).stdout
-    if "Open MPI" in version or "OpenRTE" in version:
-        flags = ["--map-by", ":oversubscribe", "--bind-to", "none", *flags]
     # Under `-m mpi4py` an exception on one rank ends the job instead of leaving the others waiting.
     python = [sys.executable, "-m", "mpi4py", "-m", module, *map(str, arguments)]
     return subprocess.Popen(
-        ["mpiexec", "-n", str(ranks), *flags, *python],
+        [*launcher(ranks, flags), *python],
         cwd=ROOT,
-        env=os.environ | _OPEN_MPI | _ONE_THREAD_A_RANK,
+        env=environment(),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         text=True,
@@ -52,3 +66,8 @@ def run(ranks: int, module: str, *arguments: object, timeout: float, flags: Sequ
     if job.returncode:
         raise subprocess.CalledProcessError(job.returncode, job.args, output)
     return output
+
+
+if __name__ == "__main__":  # fails unless two ranks start and find each other
+    _PROBE = "from mpi4py import MPI; assert MPI.COMM_WORLD.allreduce(1) == 2"
+    subprocess.run([*launcher(2), sys.executable, "-c", _PROBE], env=environment(), check=True, timeout=60)

@@ -31,7 +31,7 @@ def split_evenly(count: int, n_parts: int) -> Indices:
     return parts * (count // n_parts) + np.minimum(parts, count % n_parts)
 
 
-class ThreadCluster:
+class Seating:
     """Workers share `n_threads` threads, and their rows are grouped in one shard for each thread."""
 
     def __init__(self, rows: Rows, n_workers: int, n_threads: int, shares_rows: bool = False) -> None:
@@ -40,7 +40,6 @@ class ThreadCluster:
         self.shares_rows = shares_rows
         bounds = split_evenly(rows.n_rows, n_workers)
         self.sizes = np.diff(bounds)
-        self.ledger = _core.Ledger(n_workers)
         self.shards: list[Any] = []
         self.places: list[tuple[Any, int, int]] = []  # each worker's shard, and its range of rows there
         for first, last in pairwise(split_evenly(n_workers, 1 if shares_rows else self.concurrency)):
@@ -48,6 +47,12 @@ class ThreadCluster:
             self.shards.append(shard)
             for start, stop in pairwise((bounds[first : last + 1] - bounds[first]).tolist()):
                 self.places.append((shard, 0, rows.n_rows) if shares_rows else (shard, start, stop))
+
+
+class ThreadCluster(Seating):
+    def __init__(self, rows: Rows, n_workers: int, n_threads: int, shares_rows: bool = False) -> None:
+        super().__init__(rows, n_workers, n_threads, shares_rows)
+        self.ledger = _core.Ledger(len(self.sizes))
         self._team: _core.ThreadTeam | None = None
         self._pool = ThreadPoolExecutor(max(self.concurrency - 1, 1), thread_name_prefix="adsaga")
 

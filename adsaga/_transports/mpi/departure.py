@@ -1,0 +1,53 @@
+"""Leaving a job that has lost a rank. MPI_Finalize would wait for a frozen one for ever."""
+
+import atexit
+import sys
+import time
+from collections.abc import Set
+from contextlib import suppress
+
+from mpi4py import MPI
+
+from adsaga._transports.mpi.errors import name_ranks
+from adsaga._transports.mpi.post import Post
+
+_EXIT_TAG = 3
+_SECONDS_OF_GRACE = 3.0
+
+
+def depart_with_care(post: Post, silent: Set[int], survivors: Set[int] = frozenset()) -> None:
+    """At exit, wait for the `survivors` to exit too, then abort the job if a `silent` rank is still mute.
+
+    Until then the communicator is kept, with the buffers of its unfinished transfers. Were it freed, a
+    later one might take its place and receive what a silent rank sends on waking.
+    """
+    atexit.register(_depart, post, silent, survivors)
+
+
+def _depart(post: Post, silent: Set[int], survivors: Set[int]) -> None:
+    if MPI.Is_finalized():
+        return
+    comm = post.comm
+    for stream in sys.stdout, sys.stderr:
+        with suppress(OSError, ValueError):
+            stream.flush()
+    for rank in [0] if comm.rank else silent:
+        with suppress(MPI.Exception):
+            comm.Isend([b"", MPI.BYTE], rank, _EXIT_TAG).Free()
+    while silent and _still_running(comm, survivors):
+        time.sleep(0.01)
+    deadline = time.monotonic() + _SECONDS_OF_GRACE
+    while (frozen := _still_running(comm, silent)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if frozen:
+        print(f"adsaga: aborting the job, since {name_ranks(frozen)} would never end", file=sys.stderr)
+        MPI.COMM_WORLD.Abort(1)
+
+
+def _still_running(comm: MPI.Intracomm, ranks: Set[int]) -> list[int]:
+    running = []
+    for rank in sorted(ranks):
+        with suppress(MPI.Exception):  # it has died
+            if not comm.Iprobe(rank, _EXIT_TAG):
+                running.append(rank)
+    return running

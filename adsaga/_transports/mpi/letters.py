@@ -1,0 +1,36 @@
+"""What ranks say to each other. Everything goes to rank 0 or comes from it."""
+
+from enum import IntEnum, auto
+from typing import Any, NamedTuple
+
+
+class Kind(IntEnum):
+    # From rank 0.
+    QUESTION = auto()  # a function and its arguments; `number` numbers the question
+    PLAN = auto()  # a plan for new workers, of which the rank's first has the index `worker`
+    STATE = auto()  # the server's, for one more block; `number` is 1 if another may follow before the message
+    ROLL_CALL = auto()  # a numbered question to the rank itself, whose answer is empty
+    RECORD = auto()  # of a check, for the callback
+    END = auto()  # the result, or a Failure; `number` is an Aftermath
+    # To rank 0.
+    HELLO = auto()  # an Introduction
+    ANSWER = auto()  # to the question numbered `number`
+    MESSAGE = auto()  # of `worker`, over `number` rows
+    FAILURE = auto()
+    GOODBYE = auto()
+    # Both ways.
+    HEARTBEAT = auto()
+
+
+class Aftermath(IntEnum):
+    CLEAN = 0
+    RANKS_LOST = auto()
+    DISMISSED = auto()  # the addressee is the one that was lost
+
+
+class Letter(NamedTuple):
+    kind: Kind
+    body: Any = None
+    worker: int = 0
+    number: int = 0
+    source: int = 0

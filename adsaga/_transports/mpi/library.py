@@ -1,0 +1,62 @@
+"""Loading the system's MPI, and finding out what it can do."""
+
+import os
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+#: Where Open MPI's mpiexec, MPICH's and its relatives', and Slurm's srun say how many ranks they started.
+_RANK_COUNTS = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
+
+#: The key of the attribute MPI_FT in Open MPI's mpi.h, for which mpi4py has no name.
+_OPEN_MPI_FT = 12
+
+
+def load(comm: "MPI.Intracomm | None") -> "MPI.Intracomm":
+    """Start MPI, and return the communicator to fit on."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the second if it finds no library
+        raise ImportError(
+            "adsaga.mpi needs mpi4py (pip install 'adsaga[mpi]') and an MPI library, such as Open MPI: "
+            f"{error}"
+        ) from error
+    if not MPI.Is_initialized() or MPI.Is_finalized():
+        raise RuntimeError("MPI has not been initialised, or has been finalised already")
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError(f"comm must be an mpi4py intracommunicator that this rank belongs to; got {comm!r}")
+    if comm == MPI.COMM_WORLD and comm.size == 1:
+        _refuse_foreign_launcher()
+    if comm.size > 1 and MPI.Query_thread() < MPI.THREAD_FUNNELED:
+        raise RuntimeError("MPI was initialised for a single thread; it needs at least MPI.THREAD_FUNNELED")
+    return comm
+
+
+def _refuse_foreign_launcher() -> None:
+    for name in _RANK_COUNTS:
+        count = os.environ.get(name, "")
+        if count.isdecimal() and int(count) > 1:
+            raise RuntimeError(
+                f"{count} ranks were started ({name}={count}), but each believes that it is alone: mpiexec "
+                f"belongs to another MPI than the one that mpi4py loaded, which is {description()}. Use that "
+                "MPI's mpiexec, or set MPI4PY_LIBMPI to the library of this one"
+            )
+        if count:  # an mpiexec inside a Slurm step overrules it
+            return
+
+
+def description() -> str:
+    from mpi4py import MPI
+
+    vendor, version = MPI.get_vendor()
+    return f"{vendor} {'.'.join(map(str, version))}"
+
+
+def survives_dead_ranks() -> bool:
+    """Whether ULFM is switched on. Its functions also exist, and find nothing, when it is off."""
+    from mpi4py import MPI
+
+    vendor, version = MPI.get_vendor()
+    return vendor == "Open MPI" and version >= (5,) and bool(MPI.COMM_WORLD.Get_attr(_OPEN_MPI_FT))

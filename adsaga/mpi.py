@@ -1,0 +1,130 @@
+"""Fits on rows that are split over MPI ranks. MPI starts with the first call, not with the import."""
+
+import math as _math
+import os as _os
+from collections.abc import Callable as _Callable
+from numbers import Real as _Real
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+from typing import Literal as _Literal
+from typing import TypeVar as _TypeVar
+
+from adsaga._estimators import parameters as _parameters
+from adsaga._estimators.base import LinearEstimator as _LinearEstimator
+from adsaga._transports.mpi import library as _library
+
+if _TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+    from numpy.typing import ArrayLike
+
+    from adsaga._transports.mpi.job import Share
+
+__all__ = ["fit"]
+
+_Estimator = _TypeVar("_Estimator", bound=_LinearEstimator)
+
+_WORKER_TIMEOUT = 600.0
+
+
+def fit(
+    estimator: _Estimator,
+    X: _Any,
+    y: "ArrayLike | None",
+    sample_weight: "ArrayLike | None" = None,
+    *,
+    comm: "Intracomm | None" = None,
+    callback: _Callable[[dict[str, float]], object] | None = None,
+    checkpoint: str | _os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    on_failure: _Literal["raise", "continue"] = "raise",
+    worker_timeout: float | None = None,
+) -> _Estimator:
+    """Fit an estimator to the rows of all ranks together. Every rank calls this, with its own rows.
+
+    Rank 0 is the server, and works too if it has rows. Rows never leave their rank. An error on any rank
+    is raised on all of them, as the same built-in type, and leaves the estimator as it was.
+
+    Parameters
+    ----------
+    estimator : ADSAGAClassifier or ADSAGARegressor
+        With the same parameters on every rank, apart from ``n_jobs`` (this rank's workers) and ``verbose``.
+        A warm start and a progress bar are rank 0's.
+    X, y, sample_weight
+        As for ``estimator.fit``. A rank without rows passes empty arrays, or None and None.
+    comm : mpi4py.MPI.Intracomm, default=MPI.COMM_WORLD
+    callback : callable, optional
+        Called on this rank after each check, with that check's row of ``history_`` as a dict.
+        With a callback or a checkpoint, a check follows every epoch.
+    checkpoint : path, optional
+        Where rank 0 keeps the best model so far. If the file exists the fit starts from it, given the same
+        objective and the same rows in any order or split; any other file is refused and left alone.
+        SIGTERM on any rank saves it, then raises ``SystemExit(143)`` on all.
+    checkpoint_every : float, default=60.0
+        Seconds between saves; 0 saves at every check. The end of the fit saves too.
+    on_failure : "raise" or "continue", default="raise"
+        When a rank dies or goes silent, either raise a RuntimeError that names it on the others, or warn
+        and fit the remaining rows. "continue" needs Open MPI 5 with ``mpiexec --with-ft ulfm``.
+    worker_timeout : float, optional
+        Seconds of silence after which a rank is lost: 600 by default, and ``math.inf`` for no limit.
+        A rank that is computing is not silent, but one that is in its callback is.
+
+    Returns
+    -------
+    estimator
+        The one that was passed, fitted, and the same on every rank. ``workers_`` also has each worker's
+        ``rank``, and ``lost_workers_`` the ``rank``, ``rows``, ``cause`` and ``epoch`` of each loss.
+    """
+    comm = _library.load(comm)
+    from adsaga._fit_on_ranks import Leader, share_of
+    from adsaga._transports.mpi.job import run
+
+    def prepare() -> "Share":
+        if not isinstance(estimator, _LinearEstimator):
+            raise TypeError(f"estimator must be an ADSAGAClassifier or ADSAGARegressor; got {estimator!r}")
+        _check_options(
+            callback=callback,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+            on_failure=on_failure,
+            worker_timeout=worker_timeout,
+        )
+        terms = {"on_failure": on_failure, "whether there is a checkpoint": checkpoint is not None}
+        return share_of(estimator, X, y, sample_weight, callback, terms | {"worker_timeout": timeout})
+
+    timeout = _timeout(worker_timeout)
+    outcome = run(
+        comm,
+        prepare,
+        lambda job: Leader(job, estimator, checkpoint, checkpoint_every).fit(on_failure == "continue"),
+        timeout,
+        catches_sigterm=checkpoint is not None,
+    )
+    outcome.bestow(estimator)
+    outcome.warn_of_losses()
+    estimator._warn_if_cut_short(outcome.progress)
+    return estimator
+
+
+def _is_duration(seconds: _Any) -> bool:
+    return isinstance(seconds, _Real) and not isinstance(seconds, bool) and 0 <= float(seconds) <= _math.inf
+
+
+def _timeout(seconds: _Any) -> float:
+    """The default also stands in for a bad value, until the ranks have heard of it."""
+    return float(seconds) if _is_duration(seconds) and seconds else _WORKER_TIMEOUT
+
+
+def _check_options(**options: _Any) -> None:
+    _parameters.check_parameters(
+        options,
+        callback=("a function or None", lambda value: value is None or callable(value)),
+        checkpoint=("a path or None", lambda value: isinstance(value, str | _os.PathLike | None)),
+        checkpoint_every=("a number of seconds, 0 or more", _is_duration),
+        on_failure=_parameters.one_of("raise", "continue"),
+        worker_timeout=("None or seconds above 0", lambda value: value is None or _timeout(value) == value),
+    )
+    if options.get("on_failure") == "continue" and not _library.survives_dead_ranks():
+        raise ValueError(
+            "on_failure='continue' needs an MPI that outlives a dead rank: Open MPI 5, started with "
+            f"`mpiexec --with-ft ulfm`. This job runs on {_library.description()} without ULFM"
+        )
