@@ -12,12 +12,13 @@ import pyarrow as pa
 from adsaga.io._csv_syntax import Syntax
 from adsaga.io._dataset import Options
 from adsaga.io._dates import resemble_dates
-from adsaga.io._errors import MAX_LINE_BYTES, counted
+from adsaga.io._errors import MAX_COLUMNS, MAX_LINE_BYTES, counted
 from adsaga.io._numbers import NOT_AVAILABLE, parse_numbers
 from adsaga.io._table import tidy_name
 from adsaga.io._text import Block, TextFile, count_lines, end_of_lines
 
 _DELIMITERS = "\t;|,"  # in a tie the first wins: commas also occur inside numbers
+_YEAR = re.compile(r"(19|20)\d\d$")
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 100_000
 
@@ -89,11 +90,13 @@ def _head(file: TextFile, n_skipped: int) -> Block:
         text, offset = file.head(n_bytes)
         is_all = offset + len(text) < n_bytes
         lines = (text + b"\n" if is_all else text[: end_of_lines(text)]).splitlines(keepends=True)
-        if is_all or len(lines) > n_skipped + 20 or n_bytes > MAX_LINE_BYTES:
+        if is_all or len(lines) > n_skipped + 20 or n_bytes >= MAX_LINE_BYTES:
             break
-        n_bytes *= 4 if n_bytes < MAX_LINE_BYTES else 2
-    if not lines:
-        raise file.error(f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB", offset)
+        n_bytes *= 4
+    if len(lines) <= n_skipped and not is_all:
+        raise file.error(
+            f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB", offset + sum(map(len, lines))
+        )
     return Block(b"".join(lines[n_skipped:]), offset + sum(map(len, lines[:n_skipped])))
 
 
@@ -101,6 +104,8 @@ def _sample(file: TextFile, head: Block, delimiter: str) -> Iterator[_Row]:
     syntax = Syntax(delimiter)
     start, n_rows, n_cells = head.offset, 0, 0
     for record in syntax.records(head.text):
+        if record.count(delimiter.encode()) >= MAX_COLUMNS:
+            raise file.error(f"the row is past the limit of {MAX_COLUMNS:,} columns", start)
         cells = syntax.split(file.to_utf8(Block(record, start)))
         if any(cells):
             yield _Row(cells, start, start + len(record))
@@ -165,15 +170,14 @@ def _is_header(rows: list[_Row], options: Options) -> bool | None:
 
     below = [(row.cells + [""] * len(first))[: len(first)] for row in rows[1:] if row.cells != first]
     columns = [[row[position] for row in below] for position in np.flatnonzero(is_word)]
-    values_below = _are_values([cell for column in columns for cell in column]).reshape(len(columns), -1)
-    if any(
-        2 * found.sum() > sum(map(bool, column)) for found, column in zip(values_below, columns, strict=True)
-    ):
-        return True
+    n_values = _are_values([cell for column in columns for cell in column]).reshape(len(columns), -1).sum(1)
+    n_above_values = np.count_nonzero(2 * n_values > [sum(map(bool, column)) for column in columns])
+    if n_above_values:  # names, unless the row is mostly numbers: then it may be data with a bad cell
+        return True if n_above_values > sum(not _YEAR.match(number) for number in numbers) else None
     n_recurring = sum(word in column for word, column in zip(words, columns, strict=True))
     if 2 * n_recurring > len(words) or schema.get("header") is False:
         return False
-    return None if is_value.any() else True
+    return None if numbers else True
 
 
 def _repeats_names(cells: list[str], words: list[str], names: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """Columns to a matrix: categories and means that all ranks agree on, then one-hot encoding."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -83,6 +84,21 @@ def note_unseen(found: Sequence[dict[str, Counter[str]]]) -> list[str]:
                 f"Column {quote(name)} has a category that the model has not seen in "
                 f"{counted(words.total(), 'row')}, where it counts for nothing: {listing(sorted(words), 3)}"
             )
+    return notes
+
+
+def note_spellings(features: Sequence[Feature]) -> list[str]:
+    """Categories that may be one, typed in two ways. They stay apart, since "m" and "M" can differ."""
+    notes = []
+    for feature in features:
+        seen: dict[str, str] = {}
+        for category in feature.get("categories", ()):
+            other = seen.setdefault(unicodedata.normalize("NFKC", category).casefold().rstrip("."), category)
+            if other != category:
+                notes.append(
+                    f"Column {quote(feature['name'])} has {quote(other)} and {quote(category)}, which count as two"
+                )
+                break
     return notes
 
 

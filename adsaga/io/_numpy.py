@@ -10,14 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from adsaga.io._dataset import Dataset, Options
-from adsaga.io._errors import MAX_INDEX, DataError, first_line, listing
+from adsaga.io._errors import MAX_COLUMNS, MAX_INDEX, DataError, first_line, listing
 from adsaga.io._sources import Part, Source
 from adsaga.io._sparse import sparse_dataset
 from adsaga.io._team import Team
 
 # What NumPy and zipfile raise on a damaged file.
-DAMAGE = (ValueError, TypeError, KeyError, EOFError, OverflowError, SyntaxError, TokenError, RuntimeError)
-DAMAGED_ARCHIVE = (*DAMAGE, OSError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    *(ValueError, TypeError, KeyError, EOFError, OverflowError, SyntaxError, TokenError),
+    *(RuntimeError, OSError, zipfile.BadZipFile, zlib.error),
+)
 
 
 def read_dense_part(part: Part, format: str) -> tuple[np.ndarray, np.ndarray | None, int]:
@@ -34,6 +36,8 @@ def read_dense_part(part: Part, format: str) -> tuple[np.ndarray, np.ndarray | N
                     raise source.error(f"expected arrays named X and y, but found {listing(archive.files)}")
     if X.ndim != (1 if X.dtype.names else 2):
         raise source.error(f"expected rows and columns, but the array has the shape {X.shape}")
+    if X.ndim == 2 and X.shape[1] > MAX_COLUMNS:
+        raise source.error(f"the array is past the limit of {MAX_COLUMNS:,} columns")
     rows = part.rows(len(X))
     return X[rows], None if y is None else _one_a_row(y, len(X), source)[rows], rows.start
 
@@ -59,7 +63,6 @@ def _read_sparse_part(part: Part, with_target: bool) -> tuple[sparse.csr_matrix,
             raise source.error(f"expected real numbers in up to {MAX_INDEX:,} columns, but found {X!r:.80}")
         if hasattr(X, "check_format"):
             X.check_format(full_check=True)  # SciPy's compiled code trusts the indices
-        X = sparse.csr_matrix(X, dtype=np.float64)
         with np.load(source.path, allow_pickle=False) as archive:
             y = _member(archive, "y") if with_target else np.zeros(X.shape[0])
     if y is None:
@@ -67,6 +70,7 @@ def _read_sparse_part(part: Part, with_target: bool) -> tuple[sparse.csr_matrix,
     y = _one_a_row(y, X.shape[0], source)
     if y.dtype.kind not in "biufU":
         raise source.error(f"y holds {y.dtype}, where numbers or text were expected")
+    X = sparse.csr_matrix(X, dtype=np.float64)
     faulty_rows = np.searchsorted(X.indptr, np.flatnonzero(~np.isfinite(X.data)), side="right") - 1
     if y.dtype.kind == "f":
         faulty_rows = np.union1d(faulty_rows, np.flatnonzero(~np.isfinite(y)))
@@ -92,7 +96,7 @@ def _explaining_damage(source: Source) -> Iterator[None]:
         yield
     except DataError:
         raise
-    except DAMAGED_ARCHIVE as error:
+    except _DAMAGE as error:
         if "object" in str(error).lower():
             raise source.error("it holds Python objects, which could run code; save plain arrays") from None
         raise source.error(f"the array is damaged or cut short ({first_line(error)})") from None

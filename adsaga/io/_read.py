@@ -122,7 +122,9 @@ def read(
         raise sources[0].error("there are no rows of data")
     if dataset.X.shape[1] == 0:
         raise sources[0].error("there are labels but no features")
-    return replace(dataset, notes=tuple(dict.fromkeys(note for _, notes in outcomes for note in notes)))
+    notes = [f"{source.name} is empty" for source in sources if not source.size]
+    notes += [note for _, some in outcomes for note in some]
+    return replace(dataset, notes=tuple(dict.fromkeys(notes)))
 
 
 def read_libsvm(

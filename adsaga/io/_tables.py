@@ -10,8 +10,15 @@ from adsaga.io._cells import Tally
 from adsaga.io._columns import Column, Rows
 from adsaga.io._csv import read_csv_part
 from adsaga.io._dataset import Dataset, Options, Schema
-from adsaga.io._errors import counted, listing, quote
-from adsaga.io._features import count_features, describe_columns, encode, note_kinds, note_unseen
+from adsaga.io._errors import MAX_COLUMNS, counted, listing, quote
+from adsaga.io._features import (
+    count_features,
+    describe_columns,
+    encode,
+    note_kinds,
+    note_spellings,
+    note_unseen,
+)
 from adsaga.io._kinds import choose_kind, choose_notation
 from adsaga.io._matching import Plan, plan_known_columns, plan_new_columns
 from adsaga.io._sources import Part, Source
@@ -78,12 +85,19 @@ class _Reader:
         if target is not None:
             schema["target"] = {"name": target.name, "kind": target.kind}
         self.notes += note_kinds(features, sum(self.team.gather(lambda: len(columns[0].values))))
+        self.notes += note_spellings(
+            [*features, *describe_columns([target] if target else [], self.team, self.source)]
+        )
         return self._dataset(columns, target, schema)
 
     def follow_schema(self, given: Schema) -> Dataset:
         schema = given
         if "columns" not in given:  # from LIBSVM text or an array: so many numbers, in order
-            names = [str(number + 1) for number in range(min(given["n_features"], 2**20))]
+            if given["n_features"] > MAX_COLUMNS:
+                raise self.source.error(
+                    f"the model has {given['n_features']:,} columns, too many for a table"
+                )
+            names = [str(number + 1) for number in range(given["n_features"])]
             features = [{"name": name, "kind": "number"} for name in names]
             schema = {**given, "columns": features, "layout": names, "header": False}
         plan = plan_known_columns(self.headings, self.options, schema)

@@ -165,6 +165,7 @@ def test_a_doubt_is_an_error_that_names_the_flag_which_settles_it(load, content,
         ("x,x,y\n1,2,3\n", "2 columns are named 'x'"),
         ("x,y\n1,é\n".encode() + "2,é\n".encode("cp1252"), "line 3: the text is not UTF-8"),
         ("x,y\n1,2\n".encode("utf-16")[:-1], "cut short"),
+        ("1," * 10**6 + "1\n", "line 1: the row is past the limit of 1,000,000 columns"),
         ("x,y\n", "no rows"),
         ("\n \n", "no rows"),
         ("<!DOCTYPE html>\n<title>404</title>", "web page"),
@@ -195,6 +196,18 @@ def test_other_columns_settle_a_decimal_mark(load):
     assert dense(load("a;b;y\n1.234;0,5;0\n")) == [[1234, 0.5]]
     assert dense(load('a,b,y\n"1,234",0.5,0\n')) == [[1234, 0.5]]
     assert dense(load("a,y\n1.234,0\n")) == [[1.234]]
+
+
+def test_a_bad_cell_does_not_turn_the_first_row_into_a_header(load):
+    with pytest.raises(DataError, match=r"line 1: .* --header or --no-header"):
+        load("#DIV/0!,2.5,0\n1,3,1\n2,4,0\n")
+    assert load("2019,2020,total\n1,3,4\n2,4,6\n").feature_names == ["2019", "2020"]
+
+
+def test_categories_that_are_nearly_alike_stay_apart_and_are_pointed_out(load):
+    data = load("x,y\n1,yes\n2,Yes.\n3,no\n")
+    assert data.y.tolist() == ["yes", "Yes.", "no"]
+    assert "Column 'y' has 'Yes.' and 'yes', which count as two" in data.notes
 
 
 def test_a_quotation_mark_inside_a_cell_is_text(load):
