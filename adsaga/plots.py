@@ -80,6 +80,8 @@ def convergence(
     ax.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS[y], yscale="log" if is_log else "linear")
     if x == "epoch":
         ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True, steps=[1, 2, 5, 10]))
+    elif ax.get_xlim()[1] >= 10_000:
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     if len(lines) > 1 or isinstance(fits, Mapping):
         ax.legend(frameon=False)
     ax.grid(alpha=0.3)

@@ -92,23 +92,23 @@ def _fit_and_save(
 
     team = Team(comm)
     team.run(lambda: check_output(output, paths) if team.rank == 0 else None)
-    estimator, data = prepare(paths, flags, console, comm)
+    estimator, X, y, schema = prepare(paths, flags, console, comm)
     estimator.set_params(n_jobs=flags["n_jobs"], algorithm=flags["algorithm"])
     estimator.set_params(verbose=int(any(team.gather(lambda: console.shows_progress))))
     start = time.perf_counter()
     if comm is None:
-        estimator.fit(data.X, data.y)
+        estimator.fit(X, y)
     else:
         import adsaga.mpi
 
         settings = {name: flags[name] for name in _MPI_ONLY}
-        estimator = adsaga.mpi.fit(estimator, data.X, data.y, comm=comm, **settings)
+        estimator = adsaga.mpi.fit(estimator, X, y, comm=comm, **settings)
     console.say(
         f"Fitted in {time.perf_counter() - start:.2f} s and {counted(estimator.n_iter_, 'epoch')} on "
         f"{counted(len(estimator.workers_['worker']), 'worker')}: "
         f"objective {estimator.objective_:.10g}, duality gap {estimator.dual_gap_:.2g}"
     )
     if team.rank == 0:
-        estimator.schema_ = data.schema
+        estimator.schema_ = schema
         adsaga.save(estimator.set_params(verbose=0), output)
         console.say(f"Saved {output}")

@@ -46,7 +46,11 @@ def _numbers(text: str) -> list[float]:
     "--rates", type=_numbers, metavar="R,R,...", help="Each worker's speed, in rows per unit of time."
 )
 @click.option(
-    "--delays", default="exponential", metavar="NAME", show_default=True, help="How work times vary."
+    "--delays",
+    type=click.Choice(["exponential", "shifted_exponential", "pareto", "constant"]),
+    default="exponential",
+    show_default=True,
+    help="How work times vary.",
 )
 @click.option("--latency", default=0.0, show_default=True, help="The time that a message travels.")
 @click.option("--estimate-rates", is_flag=True, help="The server is not told the rates.")
@@ -64,12 +68,12 @@ def simulate(
 
         if plot is not None:
             check_picture(plot, data)
-        estimator, rows = prepare(data, flags, console)
+        estimator, X, y, _ = prepare(data, flags, console)
         cluster = {name: flags[name] for name in _CLUSTER}
         runs = {}
         for algorithm in dict.fromkeys(algorithms):
             estimator.set_params(algorithm=algorithm, verbose=int(console.shows_progress))
-            runs[algorithm] = adsaga.simulate(estimator, rows.X, rows.y, **cluster)
+            runs[algorithm] = adsaga.simulate(estimator, X, y, **cluster)
         _print_table(runs)
         if plot is not None:
             _draw(runs, plot)

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ import numpy as np
 import adsaga
 from adsaga._cli._console import Console
 from adsaga._cli._options import CLASSIFIER_LOSSES, MODEL_FLAGS, TRAINING_FLAGS
-from adsaga.io import Dataset, read
+from adsaga.io import read
+from adsaga.io._dataset import Schema
 from adsaga.io._errors import counted, listing, quote
 from adsaga.io._team import Team
 
@@ -23,8 +23,8 @@ _MOST_NUMBERED_CLASSES = 30  # more whole numbers than this are taken for counts
 
 def prepare(
     paths: Sequence[str], flags: dict[str, Any], console: Console, comm: Any = None
-) -> tuple[Any, Dataset]:
-    """An unfitted estimator, and this rank's rows with a target of the type that it takes."""
+) -> tuple[Any, Any, np.ndarray, Schema]:
+    """An unfitted estimator, this rank's X, its y in the type that the estimator takes, and the schema."""
     with _importing_estimators(), console.progress("Reading") as progress:
         data = read(paths, **TRAINING_FLAGS.pick(flags), comm=comm, progress=progress)
     y = np.asarray(data.y)
@@ -47,15 +47,16 @@ def prepare(
             raise ValueError(f"--loss {loss} needs numbers, but the target has {listing(labels.tolist(), 3)}")
         if class_weight is not None:
             raise ValueError(f"--class-weight is for classes, but --loss is {loss}")
-        return adsaga.ADSAGARegressor(**parameters, epsilon=epsilon), data
+        return adsaga.ADSAGARegressor(**parameters, epsilon=epsilon), data.X, y, data.schema
 
     if len(labels) > MAX_CLASSES:
         raise ValueError(f"the target is past the limit of {MAX_CLASSES:,} classes; is it the right column?")
     if labels.dtype.kind != "U":
         if not _are_whole(labels):
             raise ValueError(f"--loss {loss} needs classes, but the target has fractions or huge numbers")
-        labels, data = labels.astype(np.int64), replace(data, y=y.astype(np.int64))
-    return adsaga.ADSAGAClassifier(**parameters, class_weight=_parse_weights(class_weight, labels)), data
+        labels, y = labels.astype(np.int64), y.astype(np.int64)
+    weights = _parse_weights(class_weight, labels)
+    return adsaga.ADSAGAClassifier(**parameters, class_weight=weights), data.X, y, data.schema
 
 
 @contextmanager

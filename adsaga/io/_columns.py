@@ -24,6 +24,9 @@ class Column:
     is_missing: np.ndarray
     words: Sequence[str] = ()
 
+    def as_target(self) -> np.ndarray:
+        return np.array(self.words, str)[self.values] if self.kind == "text" else self.values.copy()
+
 
 class Rows:
     """The planned columns of some tables, joined."""

@@ -44,7 +44,8 @@ class _Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return self.cells[0].startswith("#")
+        """Not every "#" starts one: #ff0000 and #DIV/0! are cells."""
+        return self.cells[0].startswith(("# ", "##") if self.n_filled > 1 else "#")
 
 
 def find_layout(file: TextFile, options: Options) -> Layout:
@@ -63,24 +64,25 @@ def find_layout(file: TextFile, options: Options) -> Layout:
     title, rows = rows[:first], rows[first:]
     has_header = _is_header(rows, options) if options.header is None else options.header
     if has_header is None:
-        raise file.error(
-            "this row could be names or data; say which with --header or --no-header", rows[0].start
-        )
+        cause = "this row could be names or data; say which with --header or --no-header"
+        raise file.error(cause, rows[0].start)
     notes = []
     if not all(row.is_comment for row in title):
         n_lines = count_lines(head.text[: rows[0].start - head.offset]) + bool(hint)
         if not has_header and options.header is None:
             cause = f"this is no header for the {counted(len(rows[0].cells), 'column')} below"
             raise file.error(f"{cause}; give --skip-lines {n_lines}, or the --delimiter", title[-1].start)
+        if _could_be_header(title[-1], rows):
+            cause = f"this row or the next could be the header; give --skip-lines {n_lines - 1} or {n_lines}"
+            raise file.error(cause, title[-1].start)
         notes.append(f"Skipped {counted(n_lines, 'line')} above the table in {file.source.name}")
     if not has_header and options.header is None:
         notes.append(
             f"Found no header in {file.source.name}, so its first row is data (--header says otherwise)"
         )
     labels, width = _labels(rows, has_header)
-    return Layout(
-        delimiter, labels, width, has_header, rows[0].end if has_header else rows[0].start, tuple(notes)
-    )
+    begin = rows[0].end if has_header else rows[0].start
+    return Layout(delimiter, labels, width, has_header, begin, tuple(notes))
 
 
 def _head(file: TextFile, n_skipped: int) -> Block:
@@ -142,7 +144,11 @@ def _first_row(rows: list[_Row], options: Options) -> int:
         return in_use <= filled | {0} and not (row.is_comment and len(row.cells) == 1)  # 0 may be an index
 
     number = next((number for number, row in enumerate(rows) if is_complete(row)), 0)
-    if _is_header(rows[number:], options) and not _any_data(rows[:number], width):
+    if (
+        options.header is not False
+        and _is_header(rows[number:], options)
+        and not _any_data(rows[:number], width)
+    ):
         return number
     wide_enough = (row.n_filled >= min(2, len(in_use)) and not row.is_comment for row in rows)
     return next((number for number, found in enumerate(wide_enough) if found), 0)
@@ -151,6 +157,13 @@ def _first_row(rows: list[_Row], options: Options) -> int:
 def _any_data(rows: list[_Row], width: int) -> bool:
     """Whether some of the rows are too full of numbers to be a title."""
     return any(len(row.cells) == width and 2 * _are_values(row.cells).sum() > width for row in rows)
+
+
+def _could_be_header(above: _Row, rows: list[_Row]) -> bool:
+    """Whether a row may be names with gaps. Only numbers can prove that the row after it is no data."""
+    width = len(rows[0].cells)
+    is_alike = above.end == rows[0].start and 2 * above.n_filled > width
+    return is_alike and not _are_values([cell for row in rows[:5] for cell in row.cells]).any()
 
 
 def _is_header(rows: list[_Row], options: Options) -> bool | None:
@@ -182,10 +195,12 @@ def _is_header(rows: list[_Row], options: Options) -> bool | None:
 
 def _repeats_names(cells: list[str], words: list[str], names: list[str]) -> bool:
     """Names that are numbers could be data by chance, so it takes most of them; of words, one will do."""
-    known, among_cells, among_words = (
-        {tidy_name(x).casefold() for x in some} for some in (names, cells, words)
-    )
+    known, among_cells, among_words = map(_folded, (names, cells, words))
     return bool(known & among_words) or len(known & among_cells) >= max(len(known) - 1, 2)
+
+
+def _folded(names: list[str]) -> set[str]:
+    return {tidy_name(name).casefold() for name in names}
 
 
 def _are_values(cells: list[str]) -> np.ndarray:

@@ -95,9 +95,8 @@ def note_spellings(features: Sequence[Feature]) -> list[str]:
         for category in feature.get("categories", ()):
             other = seen.setdefault(unicodedata.normalize("NFKC", category).casefold().rstrip("."), category)
             if other != category:
-                notes.append(
-                    f"Column {quote(feature['name'])} has {quote(other)} and {quote(category)}, which count as two"
-                )
+                pair = f"{quote(other)} and {quote(category)}"
+                notes.append(f"Column {quote(feature['name'])} has {pair}, which count as two")
                 break
     return notes
 

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from adsaga.io._cells import Tally
 from adsaga.io._columns import Column, Rows
 from adsaga.io._csv import read_csv_part
@@ -21,6 +19,7 @@ from adsaga.io._features import (
 )
 from adsaga.io._kinds import choose_kind, choose_notation
 from adsaga.io._matching import Plan, plan_known_columns, plan_new_columns
+from adsaga.io._missing import apply_policy
 from adsaga.io._sources import Part, Source
 from adsaga.io._table import Heading, Table
 from adsaga.io._team import Team
@@ -57,7 +56,8 @@ class _Reader:
         self.headings: list[Heading] = list(dict.fromkeys(heading for some in found for heading, _ in some))
         self.source = self.headings[0].source
         self.notes = [note for heading in self.headings for note in heading.notes]
-        if not any(n_rows for some in found for _, n_rows in some):
+        self.n_rows = sum(n_rows for some in found for _, n_rows in some)
+        if self.n_rows == 0:
             raise self.source.error("there are no rows of data")
 
     def learn_schema(self) -> Dataset:
@@ -82,24 +82,14 @@ class _Reader:
             "header": first.has_header,
             "fill": options.missing == "fill",
         }
+        self.notes += note_kinds(features, self._count_rows(columns)) + note_spellings(features)
         if target is not None:
             schema["target"] = {"name": target.name, "kind": target.kind}
-        self.notes += note_kinds(features, sum(self.team.gather(lambda: len(columns[0].values))))
-        self.notes += note_spellings(
-            [*features, *describe_columns([target] if target else [], self.team, self.source)]
-        )
+            self.notes += note_spellings(describe_columns([target], self.team, self.source))
         return self._dataset(columns, target, schema)
 
     def follow_schema(self, given: Schema) -> Dataset:
-        schema = given
-        if "columns" not in given:  # from LIBSVM text or an array: so many numbers, in order
-            if given["n_features"] > MAX_COLUMNS:
-                raise self.source.error(
-                    f"the model has {given['n_features']:,} columns, too many for a table"
-                )
-            names = [str(number + 1) for number in range(given["n_features"])]
-            features = [{"name": name, "kind": "number"} for name in names]
-            schema = {**given, "columns": features, "layout": names, "header": False}
+        schema = given if "columns" in given else self._number_the_columns(given)
         plan = plan_known_columns(self.headings, self.options, schema)
         rows, tallies = self._survey(plan)
         kinds = [feature["kind"] for feature in schema["columns"]]
@@ -111,6 +101,15 @@ class _Reader:
         columns, target = self._read_columns(rows, dict(enumerate(kinds)), tallies, missing, "")
         return replace(self._dataset(columns, target, schema), schema=given)
 
+    def _number_the_columns(self, schema: Schema) -> Schema:
+        """A model fitted to LIBSVM text or to an array takes so many numbers, in order."""
+        width = schema["n_features"]
+        if width > MAX_COLUMNS:
+            raise self.source.error(f"the model has {width:,} columns, too many for a table")
+        names = [str(number + 1) for number in range(width)]
+        columns = [{"name": name, "kind": "number"} for name in names]
+        return {**schema, "columns": columns, "layout": names, "header": False}
+
     def _survey(self, plan: Plan) -> tuple[Rows, list[Tally]]:
         rows = self.team.run(lambda: Rows(self.tables, plan))
         found = self.team.gather(lambda: [cells.tally() for cells in rows.cells])
@@ -121,11 +120,8 @@ class _Reader:
         first = self.headings[0]
         order = []
         for number, position in enumerate(plan.positions[first.source]):
-            if (
-                not first.has_header
-                or first.labels[position]
-                or plan.names[number] in {plan.target, *as_text}
-            ):
+            is_nameless = first.has_header and not first.labels[position]
+            if not is_nameless or plan.names[number] in {plan.target, *as_text}:
                 order.append(number)
             elif tallies[number]["filled"] and position == 0:
                 self.notes.append("Left out the first column: it has no name, as an index of rows has none")
@@ -138,7 +134,7 @@ class _Reader:
                     f"The target is the last column, {quote(plan.names[target])} (--target names another)"
                 )
             order = [*(number for number in order if number != target), target]
-        if len(order) <= self.options.with_target:
+        if len(order) < (2 if self.options.with_target else 1):
             cause = f"there are no features in the columns {listing(first.names)}"
             raise self.source.error(f"{cause}; if the cells were not told apart, give the --delimiter")
         return order
@@ -164,42 +160,22 @@ class _Reader:
             notation = choose_notation(kind, tallies[number], table, self.options, has_semicolons)
             return rows.read_values(number, kind, notation, advice)
 
-        columns = self.team.run(lambda: [read(number, kind) for number, kind in kinds.items()])
-        keep = self.team.run(lambda: self._rows_to_keep(rows, columns, list(kinds), missing))
-        n_dropped = sum(self.team.gather(lambda: int(np.count_nonzero(~keep))))
-        if n_dropped:
-            where = "target" if missing == "fill" else "cell"
-            self.notes.append(f"Left out {counted(n_dropped, 'row')} with an empty {where}")
-            if not any(self.team.gather(keep.any)):
-                raise self.source.error(f"every row has an empty {where}")
-            columns = [
-                replace(each, values=each.values[keep], is_missing=each.is_missing[keep]) for each in columns
-            ]
-        return (columns[:-1], columns[-1]) if self.options.with_target else (columns, None)
+        has_target = self.options.with_target
+        whole = self.team.run(lambda: {number: read(number, kind) for number, kind in kinds.items()})
+        columns = self.team.run(lambda: apply_policy(missing, rows, whole, has_target=has_target))
+        n_kept = self._count_rows(columns)
+        what = "an empty target" if missing == "fill" else "an empty cell"
+        if n_kept == 0:
+            raise self.source.error(f"every row has {what}")
+        if n_kept < self.n_rows:
+            self.notes.append(f"Left out {counted(self.n_rows - n_kept, 'row')} with {what}")
+        return (columns[:-1], columns[-1]) if has_target else (columns, None)
 
-    def _rows_to_keep(
-        self, rows: Rows, columns: list[Column], numbers: list[int], missing: str
-    ) -> np.ndarray:
-        if missing == "fill":
-            return ~columns[-1].is_missing if self.options.with_target else np.ones(rows.count, bool)
-        is_missing = np.array([column.is_missing for column in columns])
-        if missing == "error" and is_missing.any():
-            row = int(is_missing.any(axis=0).argmax())
-            number = numbers[is_missing[:, row].argmax()]
-            cell = rows.cells[number][row]
-            flags = "--missing drop or --missing fill" if self.options.with_target else "--missing fill"
-            state = f"has {quote(cell)} in place of a value" if cell else "is empty"
-            raise rows.error(f"column {quote(rows.names[number])} {state}; to allow that, give {flags}", row)
-        return np.asarray(~is_missing.any(axis=0))
+    def _count_rows(self, columns: list[Column]) -> int:
+        return sum(self.team.gather(lambda: len(columns[0].values)))
 
     def _dataset(self, columns: list[Column], target: Column | None, schema: Schema) -> Dataset:
         X, unseen = self.team.run(lambda: encode(columns, schema["columns"], len(columns[0].values)))
         self.notes += note_unseen(self.team.gather(lambda: unseen))
-        y = None
-        if target is not None:
-            y = (
-                np.array(target.words, str)[target.values]
-                if target.kind == "text"
-                else np.array(target.values)
-            )
+        y = None if target is None else target.as_target()
         return Dataset(X, y, schema, tuple(self.notes))

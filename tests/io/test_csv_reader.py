@@ -126,6 +126,7 @@ def test_random_text_cells_come_back_as_the_csv_module_wrote_them(load, monkeypa
         ("Results\n1,2\n3,4\n", "line 1: .* --skip-lines 1", {"skip_lines": 1}, [[1], [3]]),
         ("x,y\n1,Москва\n".encode("cp1251"), "line 2: .* --encoding", {"encoding": "cp1251"}, [[1]]),
         ("x,y\n1,Wrocław\n".encode("cp1250"), "line 2: .* --encoding", {"encoding": "cp1250"}, [[1]]),
+        ("a,,y\nu,k,p\nv,k,q\n", "line 1: .* --skip-lines 0 or 1", {"skip_lines": 0}, [[1, 0, 1], [0, 1, 1]]),
         ("x:y\n1:2\n", "no features .* --delimiter", {"delimiter": ":"}, [[1]]),
         (
             "x,y\n1,0\nfew,1\n",

@@ -1,0 +1,85 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sklearn.exceptions import NotFittedError
+
+import adsaga
+
+pytest.importorskip("matplotlib")
+
+from matplotlib.figure import Figure
+
+from adsaga import plots
+
+X = np.random.default_rng(0).standard_normal((120, 3))
+y = X @ [1, -2, 0.5] + np.sin(np.arange(120))
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def model():
+    return adsaga.ADSAGARegressor(alpha=0.1, n_jobs=3).fit(X, y)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    settings = [{"algorithm": "adsaga"}, {"algorithm": "iag", "step_size": 1e3}]
+    return [
+        adsaga.simulate(adsaga.ADSAGARegressor(alpha=0.1, **each), X, y, n_workers=4) for each in settings
+    ]
+
+
+def test_convergence_draws_the_history(model, ax):
+    assert plots.convergence(model, y="objective", x="seconds", ax=ax) is ax
+    (line,) = ax.lines
+    assert line.get_xdata().tolist() == model.history_["seconds"]
+    assert line.get_ydata().tolist() == model.history_["objective"]
+    assert ax.get_legend() is None
+
+
+def test_the_excess_ends_at_the_gap_unless_the_optimum_is_given(model, ax):
+    plots.convergence(model, y="excess", ax=ax)
+    plots.convergence(model, y="excess", optimum=0.25, ax=ax)
+    assert ax.lines[0].get_ydata()[-1] == pytest.approx(model.dual_gap_, abs=1e-15)
+    assert ax.lines[1].get_ydata()[-1] == model.objective_ - 0.25
+
+
+def test_runs_are_labelled_and_a_diverged_one_is_marked(runs, ax):
+    plots.convergence(runs, x="time", ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["adsaga", "iag (diverged)"]
+    assert ax.lines[0].get_xdata().tolist() == runs[0].trace["time"]
+    assert (ax.get_xlabel(), ax.get_yscale()) == ("virtual time", "log")
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_the_keys_of_a_dict_label_the_lines(model, runs, ax):
+    plots.convergence({"threads": model, "simulated": runs[0]}, ax=ax)
+    assert [line.get_label() for line in ax.lines] == ["threads", "simulated"]
+
+
+def test_workers_get_a_bar_each(model, ax):
+    plots.workers(model, y="rows", ax=ax)
+    assert [bar.get_height() for bar in ax.patches] == [40, 40, 40]
+    assert ax.get_xticks().tolist() == [0, 1, 2]
+
+
+def test_what_cannot_be_drawn_is_named(model, runs, ax):
+    with pytest.raises(ValueError, match="x='time' was not recorded"):
+        plots.convergence(model, x="time", ax=ax)
+    with pytest.raises(ValueError, match="optimum"):
+        plots.convergence(runs[0], y="distance", ax=ax)
+    with pytest.raises(NotFittedError):
+        plots.workers(adsaga.ADSAGARegressor(), ax=ax)
+
+
+def test_without_matplotlib_the_error_says_what_to_install():
+    code = "import sys; sys.modules['matplotlib'] = None; import adsaga.plots"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert "pip install 'adsaga[plot]'" in result.stderr
