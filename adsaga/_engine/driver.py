@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
+from adsaga._engine.automatic_step import first_order_pilot
 from adsaga._engine.blas import one_blas_thread
 from adsaga._engine.cluster import Cluster
 from adsaga._engine.curvature import CurvaturePilot
-from adsaga._engine.fixed_step import FixedStepPilot
 from adsaga._engine.local_steps import LocalStepPilot
 from adsaga._engine.pilot import Pilot, Verdict
 from adsaga._engine.settings import Settings
@@ -87,14 +87,14 @@ def _first_pilot(cluster: Cluster, settings: Settings, problem: Problem, warm_st
         x = problem.constant_model() if settings.aided else np.zeros(problem.shape)
     rule = settings.rule
     if not settings.preconditioned or not rule.keeps_table:
-        return FixedStepPilot(cluster, settings, certificate, x)
+        return first_order_pilot(cluster, settings, certificate, x)
     hessian_cost = Outline.around(problem, coupled=False).cost
     mode = os.environ.get("MODE")
     if mode != "local" and (mode == "h" or hessian_cost < 10 * problem.pass_cost + 3e6):
         return CurvaturePilot(cluster, settings, certificate, x)
     if rule.allows_local_steps and not cluster.shares_rows:
         return LocalStepPilot(cluster, settings, certificate, x)
-    return (CurvaturePilot if np.isfinite(hessian_cost) else FixedStepPilot)(cluster, settings, certificate, x)
+    return (CurvaturePilot if np.isfinite(hessian_cost) else first_order_pilot)(cluster, settings, certificate, x)
 
 
 def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float]) -> Ending | None:

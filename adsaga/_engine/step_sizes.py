@@ -2,13 +2,11 @@
 
 import math
 
-from adsaga._engine.rules import Rule
 
-
-def practical_step(rule: Rule, roughest: float, mean: float, block: float, n_at_once: int) -> float:
+def practical_step(roughest: float, mean: float, block: float, n_at_once: int) -> float:
     """A step that is usually stable, with `n_at_once` messages under way, or in a synchronous round."""
     of_block = mean + max(roughest - mean, 0) / block
-    stiffness = 2 * of_block + (1 if rule.synchronous else 2) * (n_at_once - 1) * mean
+    stiffness = 2 * of_block + (n_at_once - 1) * mean
     return 1 / stiffness if stiffness > 0 else math.inf
 
 

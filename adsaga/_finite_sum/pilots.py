@@ -123,9 +123,13 @@ class SearchingPilot(PlainPilot):
         move = after.x - before.x
         descent, ascent = -float(before.gradient @ move), float(after.gradient @ move)
         growth = self._steepness(after) / max(self._steepness(before), 1e-300)
-        if not np.isfinite([growth, ascent]).all() or (ascent > descent and growth > 2):
-            self.boldness /= 3 if growth < 1e3 else 10
+        # A steep wall may throw x far onto a plain, where the gradient is small again.
+        is_wild = not (np.abs(move).max() <= 3 * before.radius and growth < 1e6)
+        if is_wild or (ascent > descent and growth > 2):
+            self.boldness /= 10 if is_wild else 3
             self.restart_due = True
+            if self.measured is not None and self.measured.x is not before.x:
+                self.measured = None
             return
         self.point = after
         if ascent > descent / 2:
@@ -164,7 +168,7 @@ class SearchingPilot(PlainPilot):
         affordable = cluster.affordable_messages(self.size, self.n_terms * (_CALL_COST + self.size))
         self.blocks = even_blocks(cluster.sizes, min(max(cluster.sizes.max() / block, 32), affordable))
         n_at_once = len(cluster.sizes) if rule.synchronous else cluster.concurrency
-        self.step = practical_step(rule, roughest, mean, float(self.blocks.mean()), n_at_once)
+        self.step = practical_step(roughest, mean, float(self.blocks.mean()), n_at_once)
         if rule.keeps_table:  # SGD's step has to stay as short as its noise has made it
             self.boldness = min(self.boldness**0.5, 1.0)
         self.measured, self.measured_at, self.restart_due = point, cluster.ledger.n_rows, True

@@ -28,6 +28,12 @@ cdef class Ledger:
         """Use these rates in place of the ones estimated from counts."""
         self.known_shares = np.min(message_rates) / np.asarray(message_rates, float)
 
+    def spread(self):
+        """The paper's p_max / p_min."""
+        if self.known_shares is not None:
+            return 1 / np.min(self.known_shares)
+        return (self.updates.max() + 1.0) / (self.fewest + 1.0)
+
     cdef void record(self, Py_ssize_t j, Py_ssize_t n_rows) noexcept nogil:
         cdef Py_ssize_t other
         self.n_updates += 1

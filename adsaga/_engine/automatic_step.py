@@ -1,0 +1,130 @@
+"""The pilots that choose a step for SGD, and for any rule where neither a Hessian nor local steps apply."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from adsaga._engine.cluster import Cluster
+from adsaga._engine.fixed_step import FixedStepPilot, TheoryPilot
+from adsaga._engine.pilot import Pilot, Verdict
+from adsaga._engine.settings import Settings
+from adsaga._engine.step_sizes import practical_step
+from adsaga._problem.certificate import Certificate
+from adsaga._problem.hessian import Outline
+from adsaga._problem.problem import Check
+from adsaga._problem.smoothness import mean_smoothness, row_smoothness
+from adsaga._types import Floats, Indices
+
+#: In Newton's metric, the steps of epoch k add up to this over k, and those in flight to at most the other.
+_EPOCH_LENGTH = 2.0
+_LENGTH_IN_FLIGHT = 0.3
+
+
+def first_order_pilot(cluster: Cluster, settings: Settings, certificate: Certificate, start: Floats) -> Pilot:
+    problem = certificate.problem
+    if not settings.aided:
+        pilot = TheoryPilot if settings.step_size == "theory" else FixedStepPilot
+    elif settings.preconditioned and Outline.around(problem).cost < 30 * problem.pass_cost + 5e7:
+        pilot = AutomaticStepPilot if settings.rule.keeps_table else NewtonSgdPilot
+    else:
+        pilot = AutomaticStepPilot
+    return pilot(cluster, settings, certificate, start)
+
+
+class AutomaticStepPilot(FixedStepPilot):
+    """Takes the step from the smoothness constants, and shortens it when the objective stops falling.
+
+    With the preconditioner on, each column's step is also scaled by its size.
+    """
+
+    def __init__(self, cluster: Cluster, settings: Settings, certificate: Certificate, start: Floats) -> None:
+        self.boldness = 1.0
+        self.best: Check | None = None
+        self.n_fruitless = 0
+        super().__init__(cluster, settings, certificate, start)
+
+    def _choose_scales(self) -> Floats | None:
+        if not self.settings.preconditioned:
+            return None
+        stiffness = self.problem.loss.max_curvature * self.problem.squares + self.problem.penalty.l2
+        return np.divide(1, stiffness, out=np.ones(len(stiffness)), where=stiffness > 0)
+
+    @cached_property
+    def _smoothness(self) -> tuple[float, float]:
+        scales = np.ones(len(self.problem.squares)) if self.scales is None else self.scales
+        return row_smoothness(self.problem, scales), mean_smoothness(self.problem, scales)
+
+    def _choose_blocks(self) -> Indices:
+        """A block costs no less than the server's step; and up to L / L_f rows, it allows a longer one."""
+        problem, sizes, (roughest, mean) = self.problem, self.cluster.sizes, self._smoothness
+        affordable = self.cluster.affordable_messages(problem.size, problem.pass_cost)
+        needed = sizes.max() * 4 * mean / roughest if roughest else 1
+        return self._blocks(min(problem.pass_cost / len(sizes) / problem.size, max(affordable, needed)))
+
+    @property
+    def _n_at_once(self) -> int:
+        return len(self.cluster.sizes) if self.settings.rule.synchronous else self.cluster.concurrency
+
+    def _step(self) -> float:
+        step = practical_step(*self._smoothness, float(self.blocks.mean()), self._n_at_once)
+        return self.boldness * (step if math.isfinite(step) else 1.0)
+
+    def _review(self, check: Check, ceiling: float) -> Check:
+        best = self.best
+        if best is None or check.objective <= best.objective + self.problem.rounding(best.objective):
+            self.best, self.n_fruitless = check, 0
+        elif not check.objective <= 2 * ceiling:
+            return self._start_again(best)
+        elif not self.settings.rule.keeps_table:
+            self._meet_noise_floor()
+        elif self.n_fruitless < 3:  # a table's first epochs, and momentum, may go uphill for a while
+            self.n_fruitless += 1
+        else:
+            return self._start_again(best)
+        return check
+
+    def _meet_noise_floor(self) -> None:
+        self.boldness *= 0.6
+
+    def _start_again(self, best: Check) -> Check:
+        self.boldness, self.n_fruitless = self.boldness / 2, 0
+        check = self.problem.check(best.x)
+        if self.settings.rule.keeps_table:
+            self._renew_table()
+        else:
+            self.cluster.pause()
+        self._launch(best.x)
+        self.checked_at = self.cluster.ledger.n_rows
+        if self.settings.rule.keeps_table:
+            self.server.mean[:] = check.gradient.ravel()
+        return check
+
+    def conclude(self, verdict: Verdict) -> Verdict:
+        """The best model that was checked, against the same lower bound."""
+        assert self.best is not None
+        gain = max(verdict.objective - self.best.objective, 0.0)
+        gap = self.certificate.gap(self.best.objective) if self.problem.penalty else verdict.gap
+        return replace(verdict, x=self.best.x, objective=self.best.objective, gap=gap) if gain else verdict
+
+
+class NewtonSgdPilot(AutomaticStepPilot):
+    """SGD in the metric of a Hessian estimate, with steps that fall as 1 / epochs, which is then optimal."""
+
+    def _choose_blocks(self) -> Indices:
+        return self._blocks(math.ceil(_EPOCH_LENGTH / _LENGTH_IN_FLIGHT * self._n_at_once / len(self.cluster.sizes)))
+
+    def _step(self) -> float:
+        n_rows = self.problem.n_rows
+        epoch_length = _EPOCH_LENGTH / (1 + self.cluster.ledger.n_rows / n_rows)
+        return min(epoch_length * self.blocks.mean() / n_rows, self.boldness * _LENGTH_IN_FLIGHT / self._n_at_once)
+
+    def _meet_noise_floor(self) -> None:
+        """The step falls by itself."""
+
+    def check(self) -> Verdict:
+        verdict = super().check()
+        assert self.best is not None
+        self.server.metric = (self.gauge.hessian or self.gauge.estimate_hessian(self.best, self._epoch)).metric
+        return verdict
