@@ -1,20 +1,21 @@
 """An estimator's fit as an MPI job: what each rank brings, what rank 0 does, and what all take home."""
 
 import copy
+import math
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count, effective_n_jobs
 from numpy.typing import ArrayLike
 
 from adsaga._engine.checkpoint import Checkpoint, fingerprint
 from adsaga._engine.driver import Progress, solve
-from adsaga._engine.settings import Settings
 from adsaga._estimators.base import LinearEstimator, worker_report
 from adsaga._estimators.progress_bar import progress_bar
 from adsaga._problem.problem import Problem
@@ -22,8 +23,6 @@ from adsaga._transports.mpi.job import Job, Share
 from adsaga._transports.mpi.member import Callback
 from adsaga._types import Data, Floats
 
-#: Parameters that may differ between ranks.
-_PERSONAL = "n_jobs", "verbose"
 _N_COLUMNS, _COLUMN_NAMES = "the number of columns", "the names of the columns"
 
 
@@ -36,11 +35,9 @@ def share_of(
     terms: dict[str, Any],
 ) -> Share:
     scratch = copy.copy(estimator)  # checking the input notes its columns, and a failed fit must leave none
-    scratch.random_state = copy.deepcopy(estimator.random_state)
+    scratch.random_state = copy.deepcopy(estimator.random_state)  # the seed is drawn later
     rule = scratch._settings().rule
-    parameters = scratch.get_params(deep=False)
-    terms = terms | {"the estimator": type(estimator).__name__}
-    terms |= {name: _comparable(value) for name, value in parameters.items() if name not in _PERSONAL}
+    terms = {"the estimator": type(estimator).__name__} | terms | estimator.get_params(deep=False)
     dataset = None
     if (X is None) != (y is None):
         raise ValueError("X and y must both be given, or both be None")
@@ -49,19 +46,15 @@ def share_of(
         terms[_N_COLUMNS] = scratch.n_features_in_
         if hasattr(scratch, "feature_names_in_"):
             terms[_COLUMN_NAMES] = scratch.feature_names_in_.tolist()
-    return Share(dataset, estimator.n_jobs, terms, rule.needs_shared_rows, callback)
+    n_workers = effective_n_jobs(estimator.n_jobs)
+    n_threads = min(n_workers, cpu_count()) if n_workers > 1 else 1
+    return Share(dataset, n_workers, n_threads, terms, rule.needs_shared_rows, callback)
 
 
 def _length(rows: Any) -> int | None:
     with suppress(TypeError, IndexError):  # the estimator's own checks say what is wrong
         return int(rows.shape[0]) if hasattr(rows, "shape") else len(rows)
     return None
-
-
-def _comparable(value: Any) -> Any:
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return "a random generator"  # rank 0's is the one that counts
-    return dict(value) if isinstance(value, Mapping) else value
 
 
 @dataclass(frozen=True)
@@ -75,7 +68,7 @@ class Outcome:
     def bestow(self, estimator: LinearEstimator) -> None:
         estimator._adopt(self.progress, self.workers)
         estimator.lost_workers_, estimator.n_features_in_ = self.lost, self.n_columns
-        vars(estimator).pop("feature_names_in_", None)
+        estimator.__dict__.pop("feature_names_in_", None)
         if self.column_names is not None:
             estimator.feature_names_in_ = np.array(self.column_names, object)
 
@@ -94,22 +87,24 @@ class Leader:
         job: Job,
         estimator: LinearEstimator,
         path: str | os.PathLike[str] | None,
-        seconds_between: float,
+        seconds_between_saves: float,
     ) -> None:
         self._job, self._estimator, self._began = job, estimator, time.perf_counter()
         self._settings = estimator._settings(checks_every_epoch=job.has_callbacks or path is not None)
         self._objective = estimator._objective()
         self._checkpoint = None
         if path is not None:
-            self._checkpoint = Checkpoint(path, seconds_between, fingerprint(job.cluster, self._objective))
+            problem = fingerprint(job.cluster, self._objective)
+            self._checkpoint = Checkpoint(path, seconds_between_saves, problem)
         self._history: dict[str, list[float]] = {}
-        self._best: Progress | None = None
+        self._best: Floats | None = None
+        self._least_objective = math.inf
 
     def fit(self, outlasts_losses: bool) -> Outcome:
         job = self._job
         try:
-            with progress_bar(self._estimator.verbose, self._estimator.tol) as self._show:
-                progress = job.complete(self._attempt, outlasts_losses)
+            with progress_bar(self._estimator.verbose, self._estimator.tol) as show:
+                progress = job.complete(lambda: self._attempt(show), outlasts_losses)
         except BaseException:
             with suppress(OSError):  # which would hide the error that ends the fit
                 self._save()
@@ -123,42 +118,41 @@ class Leader:
         if self._checkpoint is not None:
             self._checkpoint.save()
 
-    def _attempt(self) -> Progress:
-        self._epochs_before = self._history["epoch"][-1] if self._history else 0.0
-        self._seconds_before = time.perf_counter() - self._began
+    def _attempt(self, show: Callable[[Progress], None]) -> Progress:
+        epochs = self._history["epoch"][-1] if self._history else 0.0
+        before = {"epoch": epochs, "seconds": time.perf_counter() - self._began}
         for loss in self._job.lost:
-            loss.setdefault("epoch", self._epochs_before)
-        return solve(
-            self._job.cluster, self._objective, self._remaining_settings(), self._start, self._observe
-        )
+            loss.setdefault("epoch", epochs)
+        self._least_objective = math.inf  # of other rows, it would be no measure
 
-    def _remaining_settings(self) -> Settings:
-        return replace(self._settings, max_iter=max(self._settings.max_iter - int(self._epochs_before), 1))
+        def observe(progress: Progress) -> None:
+            for name, value in progress.record.items():
+                self._history.setdefault(name, []).append(value + before.get(name, 0.0))
+            progress = replace(progress, history=self._history)
+            self._keep_if_best(progress)
+            show(progress)
+            self._job.announce(progress.record)
+
+        settings = replace(self._settings, max_iter=max(self._settings.max_iter - int(epochs), 1))
+        return solve(self._job.cluster, self._objective, settings, self._start, observe)
 
     def _start(self, problem: Problem) -> Floats | None:
         if self._settings.aided and not self._settings.rule.synchronous:
             self._job.overlap_if_it_pays(problem.size, problem.pass_cost)
-        earlier, self._best = self._best, None
-        if earlier is not None:
-            self._resumed = earlier.x
-        elif not self._history:
-            saved = None if self._checkpoint is None else self._checkpoint.start
-            self._resumed = self._estimator._warm_start(problem) if saved is None else saved
-        if self._resumed is not None and self._resumed.shape != problem.shape:
+        start = self._best
+        if start is None and self._checkpoint is not None:
+            start = self._checkpoint.start
+        if start is None:
+            return self._estimator._warm_start(problem)
+        if start.shape != problem.shape:
             # A class went with the lost rows, and the file is of more use with the model of all classes.
             self._save()
-            self._resumed = self._checkpoint = None
-        return self._resumed
+            start = self._best = self._checkpoint = None
+        return start
 
-    def _observe(self, progress: Progress) -> None:
-        record = progress.record
-        record["epoch"] += self._epochs_before
-        record["seconds"] += self._seconds_before
-        for name, value in record.items():
-            self._history.setdefault(name, []).append(value)
-        if self._best is None or progress.ending == "certified" or record["objective"] <= self._least:
-            self._best, self._least = progress, record["objective"]
+    def _keep_if_best(self, progress: Progress) -> None:
+        objective = progress.record["objective"]
+        if objective <= self._least_objective or progress.ending in ("certified", "rounding"):
+            self._best, self._least_objective = progress.x, objective
             if self._checkpoint is not None:
                 self._checkpoint.offer(progress)
-        self._show(replace(progress, history=self._history))
-        self._job.announce(record)

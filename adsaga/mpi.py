@@ -16,10 +16,12 @@ from adsaga._transports.mpi import library as _library
 if _TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
     from numpy.typing import ArrayLike
+    from scipy.optimize import OptimizeResult
 
-    from adsaga._transports.mpi.job import Share
+    from adsaga._finite_sum.terms import Gradient
+    from adsaga._transports.mpi.job import Job, Share
 
-__all__ = ["fit"]
+__all__ = ["fit", "minimize"]
 
 _Estimator = _TypeVar("_Estimator", bound=_LinearEstimator)
 
@@ -103,6 +105,59 @@ def fit(
     outcome.warn_of_losses()
     estimator._warn_if_cut_short(outcome.progress)
     return estimator
+
+
+def minimize(
+    gradient: "Gradient | None",
+    x0: "ArrayLike",
+    n_terms: int,
+    *,
+    comm: "Intracomm | None" = None,
+    n_jobs: int | None = None,
+    algorithm: str = "adsaga",
+    step_size: float | str = "auto",
+    tol: float = 1e-6,
+    max_iter: int = 1000,
+    random_state: _Any = 0,
+    worker_timeout: float | None = None,
+) -> "OptimizeResult":
+    """Minimise the mean of the terms of all ranks together. Every rank calls this, and gets the same result.
+
+    Each rank passes its own `gradient` and `n_terms`, and in ``gradient(i, x)`` i counts that rank's terms.
+    A rank without terms passes None and 0. The start is rank 0's `x0`; the others give only its shape.
+    `gradient` is called on other threads than the caller's, and must not use MPI.
+
+    `comm`, `worker_timeout` and errors are as for `fit`, and the rest is as for ``adsaga.minimize``.
+    """
+    comm = _library.load(comm)
+    from joblib import effective_n_jobs
+
+    from adsaga._finite_sum import interface
+    from adsaga._finite_sum.driver import solve_sum
+    from adsaga._transports.mpi.job import Share, run
+
+    method: dict[str, _Any] = {
+        "algorithm": algorithm,
+        "step_size": step_size,
+        "tol": tol,
+        "max_iter": max_iter,
+    }
+    timeout = _timeout(worker_timeout)
+
+    def prepare() -> Share:
+        _check_options(n_jobs=n_jobs, random_state=random_state, worker_timeout=worker_timeout)
+        rule, start = interface.checked_settings(**method, random_state=0).rule, interface.checked_start(x0)
+        rows = interface.checked_terms(gradient, n_terms, start, min_terms=0)
+        terms = {"the shape of x0": start.shape, "random_state": random_state, "worker_timeout": timeout}
+        n_workers = effective_n_jobs(n_jobs)
+        n_threads = min(n_workers, interface.MAX_THREADS)
+        return Share(rows, n_workers, n_threads, terms | method, rule.needs_shared_rows)
+
+    def lead(job: "Job") -> "OptimizeResult":
+        settings = interface.checked_settings(**method, random_state=random_state)
+        return job.complete(lambda: solve_sum(job.cluster, interface.checked_start(x0), settings))
+
+    return run(comm, prepare, lead, timeout)
 
 
 def _is_duration(seconds: _Any) -> bool:

@@ -16,7 +16,7 @@ from adsaga._transports.threads import ThreadCluster
 from adsaga._types import Floats
 
 #: The user's function may wait and not compute, so threads may outnumber cores, up to this.
-_MAX_THREADS = 64
+MAX_THREADS = 64
 
 
 def minimize(
@@ -67,7 +67,7 @@ def minimize(
     start = checked_start(x0)
     terms = checked_terms(gradient, n_terms, start)
     n_workers = effective_n_jobs(n_jobs)
-    with ThreadCluster(terms, n_workers, min(n_workers, _MAX_THREADS), settings.rule.needs_shared_rows) as cluster:
+    with ThreadCluster(terms, n_workers, min(n_workers, MAX_THREADS), settings.rule.needs_shared_rows) as cluster:
         return solve_sum(cluster, start, settings)
 
 
@@ -92,7 +92,7 @@ def checked_start(x0: ArrayLike) -> Floats:
     return start
 
 
-def checked_terms(gradient: Gradient, n_terms: int, x0: Floats, min_terms: int = 1) -> Terms:
+def checked_terms(gradient: Any, n_terms: int, x0: Floats, min_terms: int = 1) -> Terms:
     if not isinstance(n_terms, Integral) or isinstance(n_terms, bool) or n_terms < min_terms:
         raise ValueError(f"n_terms must be a whole number, {min_terms} or more; got {n_terms!r}")
     if n_terms and not callable(gradient):

@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from adsaga._transports.mpi.errors import name_ranks
+
+#: Parameters that may differ between ranks.
+_PERSONAL = "n_jobs", "verbose"
 
 
 @dataclass(frozen=True)
@@ -12,6 +17,17 @@ class Introduction:
     sizes: list[int]  # the rows of each of the rank's workers
     terms: Mapping[str, Any]  # a rank has no say on a term that it leaves out
     has_callback: bool
+
+
+def comparable(terms: Mapping[str, Any]) -> dict[str, Any]:
+    """The terms that ranks must share, as values that survive the journey equal."""
+    return {name: _plain(value) for name, value in terms.items() if name not in _PERSONAL}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return "a random generator"  # rank 0's is the one that counts
+    return dict(value) if isinstance(value, Mapping) else value
 
 
 def agreed_terms(members: Mapping[int, Introduction]) -> dict[str, Any]:

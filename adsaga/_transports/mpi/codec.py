@@ -60,7 +60,7 @@ def encode_object(body: Any) -> Parts:
         return raw.nbytes < _SMALLEST_OWN_BUFFER
 
     stream = pickle.dumps(body, protocol=5, buffer_callback=stays_in_band)
-    return [np.frombuffer(buffer, np.uint8) for buffer in (stream, *buffers)]
+    return [np.frombuffer(buffer, np.uint8) for buffer in [memoryview(stream), *buffers]]
 
 
 def encode_vector(vector: Floats, base: Floats | None) -> Parts:

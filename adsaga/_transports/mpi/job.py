@@ -7,11 +7,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from joblib import cpu_count, effective_n_jobs
 from mpi4py import MPI
 
 from adsaga._engine.cluster import Cluster
-from adsaga._transports.mpi.agreement import Introduction, agreed_terms
+from adsaga._transports.mpi.agreement import Introduction, agreed_terms, comparable
 from adsaga._transports.mpi.cluster import MpiCluster
 from adsaga._transports.mpi.crew import Crew
 from adsaga._transports.mpi.errors import Failure, LostRank, blaming
@@ -35,18 +34,11 @@ class Share:
     """What one rank brings to a job."""
 
     rows: Rows | None
-    n_jobs: int | None
+    n_workers: int
+    n_threads: int
     terms: dict[str, Any]  # what the ranks must agree on; the keys appear in error messages
     needs_shared_rows: bool = False
     callback: Callback | None = None
-
-    @property
-    def n_workers(self) -> int:
-        return int(effective_n_jobs(self.n_jobs))
-
-    @property
-    def n_threads(self) -> int:
-        return min(self.n_workers, cpu_count()) if self.n_workers > 1 else 1
 
 
 @dataclass
@@ -174,7 +166,8 @@ def _get_ready(
         if share.rows is not None and share.rows.n_rows:
             crew = Crew(rank, share.rows, share.n_workers, share.n_threads)
         sizes = [] if crew is None else crew.seating.sizes.tolist()
-        return Introduction(sizes, share.terms, share.callback is not None), crew, share.callback
+        introduction = Introduction(sizes, comparable(share.terms), share.callback is not None)
+        return introduction, crew, share.callback
     except BaseException as error:
         return Failure.of(error, rank), None, None
 

@@ -70,41 +70,51 @@ class Post:
             self._bury(rank, error)
 
     def collect(self) -> list[Parcel]:
-        """Move every transfer on, and return the parcels that are now whole."""
-        self._accept_heads()
-        whole: list[Parcel] = []
-        for rank in {*self._incoming, *self._outgoing}:
-            try:
-                if rank in self._incoming:
-                    self._receive_from(rank, whole)
-                if rank in self._outgoing and _all_done(self._outgoing[rank]):
-                    del self._outgoing[rank]
-            except MPI.Exception as error:
-                self._bury(rank, error)
+        """Move the transfers on, and return some parcels that are now whole: none only if there are none.
+
+        It stops early because a poll that finds nothing may give up the core, as Open MPI's do when ranks
+        outnumber cores.
+        """
         if self._has_ulfm and time.monotonic() > self._obituaries_due:
             self._read_obituaries()
+        whole: list[Parcel] = []
+        while not whole:
+            # A probe that finds nothing reads the network only afterwards.
+            has_news = self._accept_head() or self._accept_head()
+            for rank in {*self._incoming, *self._outgoing}:
+                self._move_on(rank, whole)
+            if not has_news:
+                break
         return whole
 
     def give_up_on(self, rank: int) -> None:
         self._orphans += self._outgoing.pop(rank, ())
         self._orphans += self._incoming.pop(rank, ())
 
-    def _accept_heads(self) -> None:
-        status, n_misses = self._status, 0
-        while n_misses < 2:  # a probe that finds nothing reads the network only afterwards
-            try:
-                message = self.comm.Improbe(MPI.ANY_SOURCE, _HEAD_TAG, status)
-                if message is None:
-                    n_misses += 1
-                    continue
-                head = np.empty(status.Get_count(), np.uint8)
-                request = message.Irecv([head, MPI.BYTE])
-            except MPI.Exception as error:
-                if not _tells_of_death(error):
-                    raise
-                self._read_obituaries()
-                return
-            self._incoming[status.source].append(Parcel(status.source, head, deque([request])))
+    def _accept_head(self) -> bool:
+        status = self._status
+        try:
+            message = self.comm.Improbe(MPI.ANY_SOURCE, _HEAD_TAG, status)
+            if message is None:
+                return False
+            head = np.empty(status.Get_count(), np.uint8)
+            request = message.Irecv([head, MPI.BYTE])
+        except MPI.Exception as error:
+            if not _tells_of_death(error):
+                raise
+            self._read_obituaries()
+            return False
+        self._incoming[status.source].append(Parcel(status.source, head, deque([request])))
+        return True
+
+    def _move_on(self, rank: int, whole: list[Parcel]) -> None:
+        try:
+            if rank in self._incoming:
+                self._receive_from(rank, whole)
+            if rank in self._outgoing and _all_done(self._outgoing[rank]):
+                del self._outgoing[rank]
+        except MPI.Exception as error:
+            self._bury(rank, error)
 
     def _receive_from(self, rank: int, whole: list[Parcel]) -> None:
         parcels = self._incoming[rank]
