@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -112,11 +113,14 @@ class Trainer:
         return time.perf_counter() - start
 
     def loosest_tolerance(self, objective: Objective) -> float:
-        for tolerance in TOLERANCES:
+        def suffices(tolerance: float) -> bool:
             self.run(tolerance)
-            if objective.excess(self.coefficients()) <= EXCESS:
-                return tolerance
-        raise SystemExit(f"{self.name} never came within {EXCESS} of the optimum")
+            return objective.excess(self.coefficients()) <= EXCESS
+
+        position = bisect_left(TOLERANCES, True, key=suffices)
+        if position == len(TOLERANCES):
+            raise SystemExit(f"{self.name} never came within {EXCESS} of the optimum")
+        return TOLERANCES[position]
 
 
 def liblinear_coefficients(model: Path) -> np.ndarray:
@@ -151,19 +155,16 @@ def compare_trainers(path: Path, objective: Objective, repeats: int, model: Path
             lambda: liblinear_coefficients(model),
         )
 
-    best = []
-    for trainers in ([ours(1), ours(2)], [theirs(0), theirs(7)]):
-        times = []
-        for trainer in trainers:
-            tolerance = trainer.loosest_tolerance(objective)
-            times.append(statistics.median(trainer.run(tolerance) for _ in range(repeats)))
-            excess = objective.excess(trainer.coefficients())
-            print(
-                f"  {trainer.name:<28}{times[-1]:6.2f} s   tolerance {tolerance:.0e}, excess {excess:.0e}",
-                flush=True,
-            )
-        best.append(min(times))
-    print(f"  Our best is {best[1] / best[0]:.1f} times as fast as LIBLINEAR's best.")
+    trainers = [ours(1), ours(2), theirs(0), theirs(7)]
+    tolerances = [trainer.loosest_tolerance(objective) for trainer in trainers]
+    runs: list[list[tuple[float, float]]] = [[] for _ in trainers]
+    for _ in range(repeats):  # in turns, so that a busy minute slows all alike
+        for trainer, tolerance, results in zip(trainers, tolerances, runs, strict=True):
+            results.append((trainer.run(tolerance), objective.excess(trainer.coefficients())))
+    times, excesses = np.median(runs, axis=1).T
+    for trainer, tolerance, seconds, excess in zip(trainers, tolerances, times, excesses, strict=True):
+        print(f"  {trainer.name:<28}{seconds:6.2f} s   tolerance {tolerance:.0e}, excess {excess:.0e}")
+    print(f"  Our best is {min(times[2:]) / min(times[:2]):.1f} times as fast as LIBLINEAR's best.")
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ import click
 
 from adsaga._cli._console import Console, check_output
 from adsaga._cli._options import ALGORITHMS, MODEL_FLAGS, TRAINING_FLAGS, quiet_option
+from adsaga._transports.mpi import library
 
 EXAMPLES = """\b
 Examples:
@@ -17,8 +18,6 @@ Examples:
   mpiexec -n 8 adsaga fit --mpi part-*.svm.gz -o model.adsaga --checkpoint fit.checkpoint
 """
 
-# How Open MPI, MPICH and Intel MPI, MVAPICH and Slurm's srun tell a process how many were started.
-_RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _MPI_ONLY = ("checkpoint", "checkpoint_every", "on_failure", "worker_timeout")
 
 
@@ -48,7 +47,10 @@ _MPI_ONLY = ("checkpoint", "checkpoint_every", "on_failure", "worker_timeout")
     help="With --mpi: what to do when a worker is lost.",
 )
 @click.option(
-    "--worker-timeout", type=float, metavar="SECONDS", help="With --mpi: the silence that loses a worker."
+    "--worker-timeout",
+    type=float,
+    metavar="SECONDS",
+    help="With --mpi: the silence that loses a worker; 600 by default.",
 )
 @quiet_option
 def fit(data: tuple[str, ...], output: str, mpi: bool, quiet: bool, **flags: Any) -> None:
@@ -62,22 +64,21 @@ def fit(data: tuple[str, ...], output: str, mpi: bool, quiet: bool, **flags: Any
         if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT:
             raise click.UsageError(f"--{name.replace('_', '-')} needs --mpi, which also works on one rank")
     with Console(quiet=quiet).reporting() as console:
+        if flags["checkpoint"] and os.path.realpath(flags["checkpoint"]) == os.path.realpath(output):
+            raise ValueError(f"{output}: the checkpoint and the model need a file each")
         if not mpi:
             _refuse_ranks()
         _fit_and_save(data, output, flags, console, _join_ranks(console) if mpi else None)
 
 
 def _join_ranks(console: Console) -> Any:
-    try:
-        from mpi4py import MPI
-    except ModuleNotFoundError:
-        raise ModuleNotFoundError("--mpi needs mpi4py: pip install 'adsaga[mpi]'") from None
-    console.is_mute = MPI.COMM_WORLD.Get_rank() > 0
-    return MPI.COMM_WORLD
+    comm = library.load(None)
+    console.is_mute = comm.Get_rank() > 0
+    return comm
 
 
 def _refuse_ranks() -> None:
-    count = next((os.environ[name] for name in _RANK_COUNTS if name in os.environ), "1")
+    count = next((os.environ[name] for name in library._RANK_COUNTS if name in os.environ), "1")
     if count.isdecimal() and int(count) > 1:
         raise ValueError(f"{count} ranks were started, and each would write the same file; give --mpi")
 
@@ -94,15 +95,19 @@ def _fit_and_save(
     team.run(lambda: check_output(output, paths) if team.rank == 0 else None)
     estimator, X, y, schema = prepare(paths, flags, console, comm)
     estimator.set_params(n_jobs=flags["n_jobs"], algorithm=flags["algorithm"])
-    estimator.set_params(verbose=int(any(team.gather(lambda: console.shows_progress))))
+    estimator.set_params(verbose=int(console.shows_progress))
     start = time.perf_counter()
     if comm is None:
         estimator.fit(X, y)
     else:
-        import adsaga.mpi
+        from adsaga import mpi
 
-        settings = {name: flags[name] for name in _MPI_ONLY}
-        estimator = adsaga.mpi.fit(estimator, X, y, comm=comm, **settings)
+        try:
+            mpi.fit(estimator, X, y, comm=comm, **{name: flags[name] for name in _MPI_ONLY})
+        except RuntimeError as error:
+            if team.rank == 1 and "rank 0" in str(error):  # which may no longer be there to say so
+                console.is_mute = False
+            raise
     console.say(
         f"Fitted in {time.perf_counter() - start:.2f} s and {counted(estimator.n_iter_, 'epoch')} on "
         f"{counted(len(estimator.workers_['worker']), 'worker')}: "

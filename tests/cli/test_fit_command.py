@@ -88,6 +88,7 @@ def test_the_loss_is_chosen_from_the_target_and_said(run, data, loss):
         ("flats.csv --target price --loss log_loss", "needs classes"),
         ("flats.csv --target price --step-size 100", "step"),
         ("train.svm -o absent/model", "the directory does not exist"),
+        ("train.svm --mpi --checkpoint model", "need a file each"),
         ("train.svm -o train.svm", "one of the inputs"),
     ],
 )
