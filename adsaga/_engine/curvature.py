@@ -1,214 +1,146 @@
 """The pilot for few columns: block messages, and steps in the metric of a Hessian estimate.
 
-A step of length 1 in that metric is Newton's. Lengths below are in these units.
+A step of length 1 in that metric is Newton's, and lengths below are in these units. Between two checks the
+pilot runs messages, or renews the whole table from the check and takes one step on its mean, or does both.
 """
 
 import os
-from dataclasses import replace
 
 import numpy as np
 
 from adsaga import _core
 from adsaga._engine.cluster import BlockPlan, Cluster
+from adsaga._engine.newton import NewtonModel
 from adsaga._engine.pilot import Pilot, Verdict
 from adsaga._engine.settings import Settings
 from adsaga._problem.certificate import Certificate
-from adsaga._problem.hessian import Hessian, Outline
+from adsaga._problem.hessian import Outline
 from adsaga._problem.problem import Check
 from adsaga._types import Floats
 
 K = lambda n, v: float(os.environ.get(n, v))
 
 #: With at most this many workers, waiting for all of them to finish a check costs little.
-_FEW_WORKERS = 4
-#: The steps of one epoch add up to this.
-_EPOCH_LENGTH = K("EL", 1.5)
+_FEW_WORKERS = K("FW", 4)
+#: The steps of one run of messages add up to at most this.
+_RUN_LENGTH = K("EL", 6)
 #: The steps of all messages under way at one time add up to at most this.
-_LENGTH_IN_FLIGHT = K("LF", 0.3)
-#: After a renewal, this share of an epoch is enough to correct the Newton step.
-_CORRECTION_SHARE = K("CS", 0.25)
-_CORRECTION_LENGTH = K("CL", 1.0)
-_MAX_SECANT_PAIRS = int(K("SP", 30))
+_LENGTH_IN_FLIGHT = K("LF", 0.5)
+#: With few workers, a run of messages is this share of an epoch.
+_SHORT_RUN = K("CS", 0.25)
 
 
 class CurvaturePilot(Pilot):
     def __init__(self, cluster: Cluster, settings: Settings, certificate: Certificate, start: Floats) -> None:
         super().__init__(cluster, settings, certificate)
         self.start = start
+        self.model: NewtonModel | None = None
+        self.opening: Check | None = None
         self.server: _core.GradientServer | None = None
-        self.best: Check | None = None
-        self.hessian: Hessian | None = None
-        self.checked_at = cluster.ledger.n_rows
-        self.coupled = Outline.around(self.problem).cost < K("CC", 30) * self.problem.pass_cost + 5e7
-        self.sample_growth = 1.0
-        self.damping = 0.0
-        self.boldness = 1.0  # scales the stochastic steps; halved whenever they overshoot
+        self.boldness = 1.0  # scales the messages' steps; halved whenever they overshoot
         self.n_setbacks = 0
-        self.renewal_due = bool(start[:-1].any())  # a table of zeros would throw a warm start away
+        self.table_is_stale = True
         self.took_messages = False
-        self.cost_since_estimate = 0.0
-        self.secants: list[tuple[Floats, Floats]] = []
-        self.decrement = np.inf
+        self.checked_at = cluster.ledger.n_rows
+
+    @property
+    def _in_step(self) -> bool:
+        """Whether workers finish a check together, so that little is lost by starting afresh from it."""
+        overlap = self.cluster.ledger.n_rows - self.checked_at
+        few = len(self.cluster.sizes) <= _FEW_WORKERS and not self.settings.checks_every_epoch
+        return few and overlap < self.problem.n_rows / 2
+
+    def open(self, until_rows: int) -> bool:
+        """From a cold start, noisy steps gain more than exact ones, and need no pass over X first."""
+        problem = self.problem
+        if self.start[:-1].any() or (problem.penalty.l1 and not Outline.around(problem).is_cheap):
+            return True
+        self.opening = problem.check_constant(self.start)
+        self.model = NewtonModel(problem, self.opening)
+        rows = int(_SHORT_RUN * problem.n_rows) + 1 if self._in_step else problem.n_rows
+        self._start_messages(self.start, np.zeros(problem.shape), rows, K("OL", 6))
+        self.table_is_stale = K("TS", 0)
+        return self._run(min(self.checked_at + rows, until_rows))
 
     def check(self) -> Verdict:
         self.checked_at = self.cluster.ledger.n_rows
-        x = self.start if self.server is None else self.server.model().reshape(self.problem.shape)
-        check = self.problem.check(x)
-        if self.best is not None:
-            check = self._review(self.best, check)
-        self._update_metric(check)
-        self.best = check
-        return self._certify(check)
+        check = self.problem.check(self.server.model().reshape(self.problem.shape) if self.server else self.start)
+        if self.opening is not None and not check.objective < self.opening.objective:
+            check, self.table_is_stale = self.problem.check(self.start), True
+        elif self.opening is None and self.model is not None:
+            check = self._review(self.model, check)
+        wanted_gap = max(self.settings.tol * check.objective, self.problem.rounding(check.objective))
+        if self.model is None or (self.opening is not None and not self.problem.loss.is_quadratic):
+            self.model = NewtonModel(self.problem, check)
+        else:
+            self.model.move_to(check, wanted_gap, not self.took_messages)
+        self.opening = None
+        gap = self.model.certify(self.certificate, wanted_gap)
+        return Verdict(check.x, check.objective, gap, self.model.decrement / 2)
 
-    def _review(self, best: Check, check: Check) -> Check:
-        """Compare the gain since `best` with the forecast, and back off if it fell short."""
-        rounding = self.problem.rounding(best.objective)
-        achieved = (best.objective - check.objective + rounding) / max(self.decrement / 2, 1e-300)
-        if os.environ.get("DBG"): print(f"    achieved {achieved:.2f} bold {self.boldness:.2f} damp {self.damping:.1e} grow {self.sample_growth}")
+    def _review(self, model: NewtonModel, check: Check) -> Check:
+        """Compare the gain since the last check with the forecast, and back off if it fell short."""
+        best = model.check
+        gain = best.objective - check.objective + self.problem.rounding(best.objective)
+        achieved = gain / max(model.decrement / 2, 1e-300)
+        if os.environ.get("DBG"): print(f"    achieved {achieved:.2f} bold {self.boldness:.2f} damp {model.damping:.1e} grow {model.sample_growth} msgs {self.took_messages}")
+        self.achieved = achieved
         if achieved > 0.75:
-            self.boldness = min(1.5 * self.boldness, 1.0)
-            self.damping = self.damping / 5 if self.damping > 1e-7 else 0.0
-        if achieved > 0.3:
+            model.trust()
+        if achieved > K("AC", 0.25):
             return check
-        self.renewal_due = True
+        self.table_is_stale = True
         if self.took_messages:
             self.boldness /= 2
             self.n_setbacks += 1
-            newton = self.problem.check(self.newton_point)
-            if newton.objective < best.objective - self.decrement / 8 + rounding:
-                return newton
-            check = newton
-        return self._backtrack(best, check)
+            self.took_messages = False
+            return self._review(model, self.problem.check(model.point))
+        model.distrust()
+        return self._backtrack(model, check)
 
-    def _backtrack(self, best: Check, check: Check) -> Check:
-        """The Newton step itself overshot: shorten it, and make the next estimate more careful."""
-        self.damping = min(max(10 * self.damping, 1e-3), 1.0)
-        self.sample_growth *= 2
-        self.cost_since_estimate = np.inf
-        length, rounding = 1.0, self.problem.rounding(best.objective)
+    def _backtrack(self, model: NewtonModel, check: Check) -> Check:
+        """Shorten Newton's step until it descends, each time to the minimum of a parabola."""
+        best, length = model.check, 1.0
         for _ in range(40):
-            forecast = length * self.decrement
-            rise = check.objective - best.objective
-            if rise <= rounding - forecast / 10:
+            forecast, rise = length * model.decrement, check.objective - best.objective
+            if rise <= self.problem.rounding(best.objective) - forecast / 20:
                 return check
             length *= min(max(forecast / (2 * (rise + forecast)), 0.1), 0.5) if np.isfinite(rise) else 0.1
-            check = self.problem.check(best.x + length * (self.newton_point - best.x))
+            check = self.problem.check(best.x + length * (model.point - best.x))
         return self.problem.check(best.x)
 
-    def _update_metric(self, check: Check) -> None:
-        previous_decrement = self.decrement
-        self.cost_since_estimate += 1.5 * self.problem.pass_cost + 3e5
-        if self.hessian is None or self.best is None:
-            self._estimate(check)
-            return
-        self._remember_secant(self.best, check)
-        self._forecast(check)
-        slow = self.decrement > K("SLOW", 0.05) * previous_decrement
-        outline = self.hessian.outline
-        if self._misses_columns(check, outline):
-            self._estimate(check)
-        elif self.decrement <= self.settings.tol * check.objective / 100 and not self.hessian.damping:
-            return
-        elif self.problem.loss.is_quadratic:
-            if slow and outline.sample_size * self.sample_growth < 4 * self.problem.n_rows and self._renews:
-                self.sample_growth *= 4
-                self._estimate(check)
-        elif self.cost_since_estimate > outline.cost * (K("F1", 0.5) if slow else K("F2", 3)):
-            self._estimate(check)
-
-    def _misses_columns(self, check: Check, outline: Outline) -> bool:
-        if not self.problem.penalty.l1:
-            return False
-        wanted = (np.abs(check.gradient) > self.problem.penalty.l1).any(axis=1) & (self.problem.squares > 0)
-        wanted[outline.columns] = False
-        return bool(wanted.any())
-
-    def _estimate(self, check: Check) -> None:
-        outline = Outline.around(self.problem, check, self.coupled)
-        sample_size = int(min(outline.sample_size * self.sample_growth, self.problem.n_rows))
-        self.hessian = Hessian.estimate(outline, check, sample_size, self.damping)
-        self.cost_since_estimate = 0.0
-        if outline.coupled or not self.problem.loss.couples_outputs:
-            self.secants.clear()
-        self._forecast(check)
-        if os.environ.get("DBG"): print(f"    hessian {len(outline.columns)} s={sample_size} cost {outline.cost/self.problem.pass_cost:.1f}")
-
-    def _remember_secant(self, before: Check, after: Check) -> None:
-        penalty = self.problem.penalty
-        if penalty.l1 or self.decrement < 100 * self.problem.rounding(after.objective):
-            return
-        shift = after.x - before.x
-        response = penalty.smooth_gradient(shift, after.gradient - before.gradient)
-        if np.vdot(shift, response) > 1e-6 * self.decrement and _MAX_SECANT_PAIRS:
-            self.secants = [*self.secants, (shift.ravel(), response.ravel())][-_MAX_SECANT_PAIRS:]
-
-    def _forecast(self, check: Check) -> None:
-        """Newton's step from the check, and twice what it should gain."""
-        assert self.hessian is not None
-        penalty, self.metric = self.problem.penalty, self.hessian.metric
-        if self.secants:
-            self.metric = self.metric.corrected(*map(np.array, zip(*self.secants, strict=True)))
-        self.newton_point = self.metric.moved(check.x, check.gradient)
-        slope = penalty.smooth_gradient(check.x, check.gradient)
-        slope[:-1] += penalty.l1 * np.sign(self.newton_point[:-1])
-        flipped = np.abs(check.x[:-1]) - np.sign(self.newton_point[:-1]) * check.x[:-1]
-        self.decrement = abs(float(np.vdot(slope, check.x - self.newton_point) + penalty.l1 * flipped.sum()))
-
-    def _certify(self, check: Check) -> Verdict:
-        assert self.hessian is not None
-        wanted_gap = max(self.settings.tol * check.objective, self.problem.rounding(check.objective))
-        if not self.problem.penalty:
-            estimate = self.decrement * (4 if not self.hessian.damping else 1e4)
-            return Verdict(check.x, check.objective, min(estimate, check.objective), self.decrement / 2)
-        if self.hessian.outline.coupled != self.problem.loss.couples_outputs:
-            self.certificate.balance(check)
-        elif self.decrement > 2 * wanted_gap:
-            self.certificate.extrapolate(check, self.hessian)
-        else:
-            self.certificate.extrapolate(check, self.hessian, wanted_gap)
-            if self.certificate.gap(check.objective) > wanted_gap > 30 * self.decrement:
-                self.damping = 0.0
-                if self.cost_since_estimate:  # a stale or damped estimate may be all that is in the way
-                    self._estimate(check)
-                    self.certificate.extrapolate(check, self.hessian, wanted_gap)
-                if self.certificate.gap(check.objective) > wanted_gap:
-                    self.certificate.balance(check)
-        return Verdict(check.x, check.objective, self.certificate.gap(check.objective), self.decrement / 2)
-
-    @property
-    def _renews(self) -> bool:
-        """Whether every check's slopes become the table. That drops what workers did during the check."""
-        overlap = self.cluster.ledger.n_rows - self.checked_at
-        in_step = len(self.cluster.sizes) <= K("FW", _FEW_WORKERS) and overlap < self.problem.n_rows / 2
-        return self.n_setbacks > 2 or (in_step and not self.settings.checks_every_epoch)
-
     def advance(self, until_rows: int) -> bool:
-        assert self.best is not None
-        n_rows, ledger = self.problem.n_rows, self.cluster.ledger
-        if self._renews:
-            self._renew_table()
-            self._restart(self.newton_point, self.best.gradient, _CORRECTION_LENGTH / _CORRECTION_SHARE)
-            due = ledger.n_rows + int(n_rows * _CORRECTION_SHARE)
-        elif self.renewal_due:
-            self._renew_table()
-            self._restart(self.newton_point, self.best.gradient, _EPOCH_LENGTH)
-            due = ledger.n_rows + n_rows
+        model, n_rows, ledger = self.model, self.problem.n_rows, self.cluster.ledger
+        assert model is not None
+        excess = model.decrement / 2 / max(model.check.objective, 1e-300)
+        if self._in_step:
+            far = excess > K("FAR", 1e-2) and not self.problem.loss.is_quadratic
+            rows, renews = int(_SHORT_RUN * n_rows) * (far or not model.is_complete), True
         else:
-            if self.server is None:
-                self._restart(self.best.x, np.zeros(self.problem.shape), _EPOCH_LENGTH)
-            due = self.checked_at + n_rows
+            finishing = excess < K("FIN", 300) * self.settings.tol
+            rows, renews = n_rows * (not finishing), finishing or self.table_is_stale
+        if self.n_setbacks > 1:
+            rows, renews = 0, True
+        if renews:
+            self._renew_table()
+            self.checked_at = ledger.n_rows
+            self._start_messages(model.point, model.check.gradient, rows or n_rows, _RUN_LENGTH if rows == n_rows else K("CL", 2))
         assert self.server is not None
-        self.server.metric, self.renewal_due = self.metric, False
-        self.took_messages = ledger.n_rows < until_rows
-        return self._run(min(due, until_rows))
+        self.server.metric, self.table_is_stale = model.hessian.metric if model.is_complete else model.metric, False
+        due = min(self.checked_at + rows, until_rows)
+        self.took_messages = due > self.checked_at
+        return self._run(due)
 
-    def _restart(self, x: Floats, mean: Floats, epoch_length: float) -> None:
-        cluster, rule = self.cluster, self.settings.rule
-        n_workers = len(cluster.sizes)
-        epoch_length *= self.boldness
-        longest_step = _LENGTH_IN_FLIGHT * self.boldness / (n_workers if rule.synchronous else cluster.concurrency)
-        blocks = self._blocks(np.ceil(epoch_length / longest_step / n_workers))
-        step = min(epoch_length * blocks.mean() / self.problem.n_rows, longest_step)
-        self.server = rule.server(cluster.ledger, cluster.sizes, self.problem.size, self.metric, step, True)
+    def _start_messages(self, x: Floats, mean: Floats, rows: int, length: float) -> None:
+        """Set up a server and workers whose steps over `rows` rows add up to a safe length."""
+        cluster, problem, rule = self.cluster, self.problem, self.settings.rule
+        assert self.model is not None
+        n_workers, n_free = len(cluster.sizes), len(self.model.hessian.outline.columns) * problem.loss.width
+        # A row's noise is about n_free times the signal.
+        per_row = self.boldness * min(length / rows, K("NO", 0.2) / max(n_free, 1))
+        longest = _LENGTH_IN_FLIGHT * self.boldness / (n_workers if rule.synchronous else cluster.concurrency)
+        blocks = self._blocks(max(np.ceil(per_row * problem.n_rows / longest / n_workers), 4 * problem.n_rows / rows))
+        step = min(per_row * blocks.mean(), longest)
+        self.server = rule.server(cluster.ledger, cluster.sizes, problem.size, self.model.metric, step, True)
         self.server.state[:], self.server.mean[:] = x.ravel(), mean.ravel()
         cluster.start(self.server, BlockPlan(blocks, self._next_seed(), True, rule.keeps_table))

@@ -53,7 +53,8 @@ def solve(
         pilot = _first_pilot(cluster, settings, problem, start(problem))
         history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
         excesses: list[float] = []
-        budget, may_go_on = settings.max_iter * problem.n_rows, True
+        budget = settings.max_iter * problem.n_rows
+        may_go_on = pilot.open(problem.n_rows)
         while True:
             rows_done = cluster.ledger.n_rows
             verdict = pilot.check()

@@ -37,6 +37,10 @@ class Pilot(ABC):
         self.problem: Problem = certificate.problem
         self.random = np.random.default_rng([settings.seed, cluster.ledger.n_rows])
 
+    def open(self, until_rows: int) -> bool:
+        """Any work that is worth doing before the first check. False ends the fit."""
+        return True
+
     @abstractmethod
     def check(self) -> Verdict:
         """Evaluate the server's model on every row."""

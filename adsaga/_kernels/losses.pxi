@@ -2,8 +2,6 @@
 #
 # Margins and slopes are laid out (row, output). A classifier's target is its class index.
 
-import numpy as np
-
 from libc.math cimport exp, fabs, log1p
 
 cdef enum:
@@ -205,15 +203,18 @@ cdef class MultinomialKernel(LossKernel):
         return curvature
 
 
-def total_loss_at_zero(LossKernel loss, const double[::1] targets, const double[::1] weights):
-    cdef double[:, :, ::1] scratch = np.zeros((2, MAX_BATCH, loss.width))
+def evaluate_losses(
+    LossKernel loss, const double[:, ::1] margins, const double[::1] targets, const double[::1] weights,
+    double[:, ::1] slopes,
+):
+    """Write the slopes at known margins, and return the weighted total of the losses."""
     cdef double losses[MAX_BATCH]
     cdef double total = 0
     cdef Py_ssize_t first = 0, count
     with nogil:
         while first < targets.shape[0]:
             count = min(targets.shape[0] - first, <Py_ssize_t> MAX_BATCH)
-            loss.evaluate(&scratch[0, 0, 0], &targets[first], count, &scratch[1, 0, 0], losses)
+            loss.evaluate(&margins[first, 0], &targets[first], count, &slopes[first, 0], losses)
             total += vector_dot(losses, &weights[first], count)
             first += count
     return total

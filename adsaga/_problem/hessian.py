@@ -35,7 +35,7 @@ class Outline:
         """Every useful column; or under a costly L1 problem, those that are or may soon be non-zero."""
         coupled = coupled and problem.loss.couples_outputs
         whole = cls(problem, np.flatnonzero(problem.squares), coupled)
-        if check is None or not problem.penalty.l1 or whole.factor_cost < problem.pass_cost + _SMALL_COST:
+        if check is None or not problem.penalty.l1 or whole.is_cheap:
             return whole
         in_use = check.x.any(axis=1)
         in_use[-1] = True
@@ -61,6 +61,10 @@ class Outline:
         return self.n_cells * (10 + self._blocks[1] / (15 if self.problem.penalty.l1 else 75))
 
     @property
+    def is_cheap(self) -> bool:
+        return self.factor_cost < self.problem.pass_cost + _SMALL_COST
+
+    @property
     def row_cost(self) -> float:
         width, entries = self.problem.loss.width, self.problem.densities[self.columns].sum()
         n_grams = width * (width - 1) / 4 if self.coupled else width  # about half of the pairs are negligible
@@ -71,7 +75,7 @@ class Outline:
     def sample_size(self) -> int:
         """Enough rows for the columns, or as many as a pass over the data would pay for."""
         affordable = max(self.problem.pass_cost, self.factor_cost, _SMALL_COST) / self.row_cost
-        return int(min(max(10 * len(self.columns), affordable), self.problem.n_rows))
+        return int(min(max(float(__import__('os').environ.get('SC',10)) * len(self.columns), affordable*float(__import__('os').environ.get('SA',1))), self.problem.n_rows))
 
     @property
     def cost(self) -> float:
@@ -136,6 +140,7 @@ def _draw_sample(shard: Shard, importance: Floats, fraction: float, scales: Floa
         return relevant, np.ones(len(relevant))
     if shard.row_norms is None:
         shard.row_norms = shard.squared_norms(scales)
+    import os; importance = importance ** float(os.environ.get('IE',1))
     scores = np.where(importance > 0, shard.row_norms * (importance + 0.05 * importance.mean()), 0)
     chances = np.minimum(scores * (fraction * shard.n_rows / max(scores.sum(), 1e-300)), 1)
     due = np.cumsum(chances)  # systematic sampling

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from adsaga import _core
 from adsaga._problem.losses import Loss
 from adsaga._problem.penalty import Penalty
 from adsaga._problem.questions import Shards
@@ -83,6 +84,11 @@ class Problem:
             gradient /= self.n_rows
             return Check(x, loss, loss + self.penalty.value(x), gradient)
 
+    def check_constant(self, x: Floats) -> Check:
+        """The check of a model that is only its intercepts, which needs no pass over X. It has no gradient."""
+        loss = self.shards.ask(_evaluate_constant, x[-1]) / self.n_rows
+        return Check(x, loss, loss, np.zeros(self.shape))
+
     def rounding(self, objective: float) -> float:
         """How far rounding may move an objective of this size. A residual is as coarse as its target."""
         coarseness = EPSILON * np.sqrt(self.zero_loss) if self.classes is None else EPSILON**1.5
@@ -104,3 +110,8 @@ def _evaluate(shard: Shard, x: Floats, with_gradient: bool) -> tuple[float, Floa
         for start, stop in shard.chunks(shard.loss.width)
     )
     return total, np.zeros(0) if gradient is None else gradient
+
+
+def _evaluate_constant(shard: Shard, intercepts: Floats) -> float:
+    shard.margins[:] = intercepts
+    return _core.evaluate_losses(shard.loss.kernel(), shard.margins, shard.targets, shard.weights, shard.slopes)

@@ -131,12 +131,12 @@ def _bind(
         targets, weights = np.require(shard.y, np.float64, ["C", "A"]), shard.sample_weight * scales[0]
         _check_size("y", np.abs(targets).max(initial=0))
         target_sums = np.array([weights @ targets])
-        zero_loss = _core.total_loss_at_zero(loss.kernel(), targets, weights)
+        zero_loss = _loss_at_zero(loss, targets, weights)
     else:
         indices = _class_indices(classes, shard.y) if shard.n_rows else np.zeros(0, np.intp)
         targets, weights = indices.astype(np.float64), shard.sample_weight * scales[indices]
         target_sums = np.bincount(indices, weights, len(classes)).astype(np.float64)
-        zero_loss = _core.total_loss_at_zero(loss.kernel(), np.arange(float(len(classes))), target_sums)
+        zero_loss = _loss_at_zero(loss, np.arange(float(len(classes))), target_sums)
     shard.matrix.centre(None)
     shard.matrix = packed_if_mostly_zero(shard.matrix, shard.chunks())
     shard.weights = weights
@@ -145,6 +145,11 @@ def _bind(
     shard.bind(loss, fit_intercept, targets, weights, seed)
     n_sparse = shard.matrix.n_entries if shard.matrix.is_sparse else 0
     return shard.matrix.n_entries - n_sparse, n_sparse, target_sums, zero_loss, moments
+
+
+def _loss_at_zero(loss: Loss, targets: Floats, weights: Floats) -> float:
+    margins = np.zeros((len(targets), loss.width))
+    return _core.evaluate_losses(loss.kernel(), margins, targets, weights, np.empty_like(margins))
 
 
 def _check_size(name: str, size: float) -> None:
