@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport isfinite
 from libc.stdint cimport uint64_t
 
 
@@ -34,52 +35,75 @@ cdef class Sampler:
     cdef readonly Py_ssize_t start, stop
     cdef uint64_t state
     cdef bint reshuffles
-    cdef Py_ssize_t position
+    cdef Py_ssize_t position, pass_length
     cdef Py_ssize_t[::1] order
     cdef const float[::1] priorities
+    cdef float[::1] visits_due
     cdef double uniform_share
 
     def __init__(
         self, Py_ssize_t start, Py_ssize_t stop, uint64_t seed, bint reshuffles,
         const float[::1] priorities=None, double uniform_share=1.0,
     ):
+        cdef Py_ssize_t i, size = stop - start
         self.start, self.stop, self.state, self.reshuffles = start, stop, seed, reshuffles
         self.priorities, self.uniform_share = priorities, uniform_share
-        if reshuffles:
-            self.order = np.arange(start, stop, dtype=np.intp)
+        if priorities is not None:
+            self.order, self.visits_due = np.empty(2 * size + 1, np.intp), np.empty(size, np.float32)
+            for i in range(size):
+                self.visits_due[i] = 0.999 * next_uniform(&self.state)
+        elif reshuffles:
+            self.order, self.pass_length = np.arange(start, stop, dtype=np.intp), size
 
     cdef void fill(self, Py_ssize_t *rows, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t t, other, size = self.stop - self.start
+        cdef Py_ssize_t t, other
         if not self.reshuffles:
             for t in range(count):
-                rows[t] = self.start + next_below(&self.state, size)
+                rows[t] = self.start + next_below(&self.state, self.stop - self.start)
             return
         for t in range(count):  # Fisher-Yates, one draw at a time
-            if self.position == size:
+            while self.position == self.pass_length:
                 self.position = 0
                 if self.priorities is not None:
                     self.plan_pass()
-            other = self.position + next_below(&self.state, size - self.position)
+            other = self.position + next_below(&self.state, self.pass_length - self.position)
             rows[t] = self.order[other]
             self.order[other] = self.order[self.position]
             self.order[self.position] = rows[t]
             self.position += 1
 
     cdef void plan_pass(self) noexcept nogil:
-        """Systematic sampling: each row gets its expected number of visits, rounded up or down."""
-        cdef Py_ssize_t i, filled = 0, size = self.stop - self.start
-        cdef double total = 0, due = next_uniform(&self.state), base = 1, scale = 0
-        for i in range(self.start, self.stop):
-            total += self.priorities[i]
-        if total > 0:
+        """Fractions of a visit carry over to the next pass, so that a row's visits come evenly."""
+        cdef Py_ssize_t i, size = self.stop - self.start
+        cdef double total = 0, base = 1, scale = 0, due
+        for i in range(size):
+            total += self.priorities[self.start + i]
+        if total > 0 and isfinite(total):
             base, scale = self.uniform_share, (1 - self.uniform_share) * size / total
-        for i in range(self.start, self.stop):
-            due += base + scale * self.priorities[i]
-            while filled + 1 <= due and filled < size:
-                self.order[filled] = i
-                filled += 1
+        self.pass_length = 0
+        for i in range(size):
+            due = self.visits_due[i] + base + (scale * self.priorities[self.start + i] if scale else 0)
+            while due >= 1 and self.pass_length < self.order.shape[0]:
+                self.order[self.pass_length] = self.start + i
+                self.pass_length += 1
+                due -= 1
+            self.visits_due[i] = due
 
     def draw(self, Py_ssize_t count):
         cdef Py_ssize_t[::1] rows = np.empty(count, np.intp)
         self.fill(&rows[0], count)
         return rows.base
+
+
+def draw_systematically(const double[::1] scores, double per_score, double offset):
+    """Rows drawn with the chances min(per_score * scores, 1), evenly along the list; and those chances."""
+    cdef Py_ssize_t[::1] rows = np.empty(scores.shape[0] + 1, np.intp)
+    cdef double[::1] chances = np.empty(scores.shape[0] + 1)
+    cdef Py_ssize_t i, count = 0
+    cdef double due = offset
+    with nogil:
+        for i in range(scores.shape[0]):
+            rows[count], chances[count] = i, min(per_score * scores[i], 1.0)
+            due += chances[count]
+            count += due >= count + 1
+    return rows.base[:count].copy(), chances.base[:count]
