@@ -34,7 +34,8 @@ SHORTEST_LIMIT = 3.0
 LONGEST_LIMIT = 60.0
 PATIENCE = 3  # a peer gets this many times the fastest peer's time
 SAGA_PATIENCE = 6  # and saga this many times ours, to tell whether we are five times faster
-OUTCLASSED = 2  # a peer this many times slower than the fastest is not repeated,
+SETTLED = 2  # a peer known to need this many times the fastest's time cannot win, even with a second thread
+OUTCLASSED = 1.5  # a peer this many times slower than the fastest is not repeated,
 ALWAYS_REPEATED = 0.5  # unless its fits take less than this
 TRACED_FITS = 3
 
@@ -145,7 +146,7 @@ class Contest:
         leader = self._result.fastest_peer
         to_beat = leader.seconds if leader else LONGEST_LIMIT / PATIENCE
         outclassed_after = max(OUTCLASSED * to_beat, ALWAYS_REPEATED)
-        settled_after = OUTCLASSED * to_beat  # a peer known to need this long can change no verdict
+        settled_after = SETTLED * to_beat
         if peer.name == SAGA:
             outclassed_after = math.inf
             if best := self._result.our_best:
