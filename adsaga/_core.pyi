@@ -191,6 +191,22 @@ class SagaServer(GradientServer): ...
 class IagServer(GradientServer): ...
 class SgdServer(GradientServer): ...
 
+class CopyServer(GradientServer): ...
+
+class LazyWorker(Worker):
+    def __init__(
+        self,
+        table: Table,
+        sampler: Sampler,
+        block: int,
+        step: float,
+        l1: float,
+        l2: float,
+        emphasis: float,
+        remembers: bool,
+        delayed: bool,
+    ) -> None: ...
+
 class LocalStepServer(Server):
     motion: float
     def __init__(

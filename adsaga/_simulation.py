@@ -12,10 +12,9 @@ from adsaga._engine.driver import Progress, solve
 from adsaga._engine.pilot import DivergenceError
 from adsaga._engine.settings import Settings
 from adsaga._estimators.base import Estimator, LinearEstimator, worker_report
-from adsaga._estimators.parameters import REQUIREMENTS, check_parameters
+from adsaga._estimators.parameters import REQUIREMENTS, Requirement, check_parameters
 from adsaga._estimators.progress_bar import progress_bar
 from adsaga._problem.problem import Problem
-from adsaga._problem.shard import Dataset
 from adsaga._transports.delays import Delays, checked_distribution, checked_rates
 from adsaga._transports.schedule import checked_schedule
 from adsaga._transports.simulated import Script, SimulatedCluster, row_ranges
@@ -99,13 +98,12 @@ def simulate(
     """
     if not isinstance(estimator, LinearEstimator):
         raise ValueError(f"estimator must be an ADSAGAClassifier or an ADSAGARegressor; got {estimator!r}")
-    given = {name: value for name, value in [("max_updates", max_updates), ("target", target)] if value is not None}
     check_parameters(
-        given | dict(n_workers=n_workers, latency=latency, estimate_rates=estimate_rates, shared_data=shared_data),
+        locals(),
         n_workers=_COUNT,
-        max_updates=_COUNT,
+        max_updates=_or_none(_COUNT),
         latency=_AMOUNT,
-        target=_AMOUNT,
+        target=_or_none(_AMOUNT),
         estimate_rates=_BOOLEAN,
         shared_data=_BOOLEAN,
     )
@@ -128,12 +126,18 @@ def simulate(
         schedule = checked_schedule(schedule, ranges, settings.rule.synchronous)
     script = Script(schedule, max_updates, None, target, not estimate_rates)
     cluster = SimulatedCluster(dataset, timing, script, shares_rows)
-    return _Recorder(cluster, estimator, optimum).run(model, _scripted(settings, script, dataset))
+    return _Recorder(cluster, estimator, optimum).run(model, scripted(settings, cluster))
 
 
-def _scripted(settings: Settings, script: Script, dataset: Dataset) -> Settings:
+def _or_none(requirement: Requirement) -> Requirement:
+    description, holds = requirement
+    return f"None or {description}", lambda value: value is None or holds(value)
+
+
+def scripted(settings: Settings, cluster: SimulatedCluster) -> Settings:
     """The settings, less the limits that the script takes over."""
-    unlimited = 2**61 // dataset.n_rows
+    script, unlimited = cluster.script, 2**61 // int(cluster.sizes.sum())
+    settings = replace(settings, counts_updates=True)
     if script.schedule is not None:
         return replace(settings, block_size=1, max_iter=unlimited, stops_at_optimum=False)
     if script.max_updates is not None:
@@ -144,7 +148,9 @@ def _scripted(settings: Settings, script: Script, dataset: Dataset) -> Settings:
 class _Recorder:
     """Follows one run, and writes its trace."""
 
-    def __init__(self, cluster: SimulatedCluster, original: LinearEstimator, optimum: ArrayLike | None) -> None:
+    def __init__(
+        self, cluster: SimulatedCluster, original: LinearEstimator, optimum: ArrayLike | None
+    ) -> None:
         self.cluster, self.original, self.optimum = cluster, original, optimum
         self.points: dict[int, tuple[float, ...]] = {}  # by update, so that a check supersedes a glance
         cluster.watch = self._glance
@@ -160,12 +166,20 @@ class _Recorder:
         if not diverged and cluster.final_model is not None and (on_target or script.schedule is not None):
             self._end_at(cluster.final_model.reshape(self.problem.shape))
         model._adopt(self.progress, worker_report(cluster, cluster.clock.now))
-        reached = on_target or (script.target is not None and self._distance(self.progress.x) <= script.target)
+        reached = on_target or (
+            script.target is not None and self._distance(self.progress.x) <= script.target
+        )
         if not reached:
             model._warn_if_cut_short(self.progress)
         ledger = cluster.ledger
         return Run(
-            model, ledger.n_updates, cluster.clock.now, diverged, reached, ledger.updates.tolist(), self._trace()
+            model,
+            ledger.n_updates,
+            cluster.clock.now,
+            diverged,
+            reached,
+            ledger.updates.tolist(),
+            self._trace(),
         )
 
     def _begin(self, problem: Problem) -> Floats | None:
@@ -201,7 +215,13 @@ class _Recorder:
         ledger = self.cluster.ledger
         if math.isfinite(objective):
             epoch, lateness = ledger.n_rows / self.problem.n_rows, int(ledger.total_staleness.sum())
-            self.points[ledger.n_updates] = self.cluster.clock.now, epoch, objective, self._distance(x), lateness
+            self.points[ledger.n_updates] = (
+                self.cluster.clock.now,
+                epoch,
+                objective,
+                self._distance(x),
+                lateness,
+            )
 
     def _trace(self) -> dict[str, list[float]]:
         updates, last = list(self.points), self.progress.record

@@ -113,12 +113,16 @@ class NewtonSgdPilot(AutomaticStepPilot):
     """SGD in the metric of a Hessian estimate, with steps that fall as 1 / epochs, which is then optimal."""
 
     def _choose_blocks(self) -> Indices:
-        return self._blocks(math.ceil(_EPOCH_LENGTH / _LENGTH_IN_FLIGHT * self._n_at_once / len(self.cluster.sizes)))
+        return self._blocks(
+            math.ceil(_EPOCH_LENGTH / _LENGTH_IN_FLIGHT * self._n_at_once / len(self.cluster.sizes))
+        )
 
     def _step(self) -> float:
         n_rows = self.problem.n_rows
         epoch_length = _EPOCH_LENGTH / (1 + self.cluster.ledger.n_rows / n_rows)
-        return min(epoch_length * self.blocks.mean() / n_rows, self.boldness * _LENGTH_IN_FLIGHT / self._n_at_once)
+        return min(
+            epoch_length * self.blocks.mean() / n_rows, self.boldness * _LENGTH_IN_FLIGHT / self._n_at_once
+        )
 
     def _meet_noise_floor(self) -> None:
         """The step falls by itself."""
@@ -126,5 +130,7 @@ class NewtonSgdPilot(AutomaticStepPilot):
     def check(self) -> Verdict:
         verdict = super().check()
         assert self.best is not None
-        self.server.metric = (self.gauge.hessian or self.gauge.estimate_hessian(self.best, self._epoch)).metric
+        self.server.metric = (
+            self.gauge.hessian or self.gauge.estimate_hessian(self.best, self._epoch)
+        ).metric
         return verdict

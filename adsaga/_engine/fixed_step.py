@@ -3,14 +3,17 @@
 import numpy as np
 
 from adsaga import _core
-from adsaga._engine.cluster import BlockPlan, Cluster
+from adsaga._engine.cluster import BlockPlan, Cluster, even_blocks
 from adsaga._engine.gauge import Gauge
+from adsaga._engine.lazy import LazyPlan, pays_to_be_lazy
 from adsaga._engine.outer_loops import OUTER_LOOPS
 from adsaga._engine.pilot import DivergenceError, Pilot, Verdict
+from adsaga._engine.rules import Rule
 from adsaga._engine.settings import Settings
 from adsaga._engine.step_sizes import minibatch_step, theorem_step
 from adsaga._problem.certificate import Certificate
 from adsaga._problem.problem import Check, Problem
+from adsaga._problem.shard import CHUNK_WORK
 from adsaga._problem.smoothness import mean_smoothness, row_smoothness
 from adsaga._types import Floats, Indices
 
@@ -45,9 +48,13 @@ class FixedStepPilot(Pilot):
         scales = None if self.scales is None else np.repeat(self.scales, problem.loss.width)
         penalty = problem.penalty
         metric = _core.DiagonalMetric(problem.size, problem.n_penalised, penalty.l1, penalty.l2, scales)
+        plan = BlockPlan(self.blocks, self._next_seed(), aided and rule.may_reshuffle, rule.keeps_table)
+        if pays_to_be_lazy(cluster, self.settings, problem):
+            runs = even_blocks(cluster.sizes, 1 + problem.pass_cost / CHUNK_WORK)
+            plan = LazyPlan(runs, plan.seed, False, rule.keeps_table, rule, self._step(), penalty)
+            rule = Rule(_core.CopyServer, synchronous=True)
         self.server = rule.server(cluster.ledger, cluster.sizes, problem.size, metric, 0.0, aided)
         self.server.state[:] = x.ravel()
-        plan = BlockPlan(self.blocks, self._next_seed(), aided and rule.may_reshuffle, rule.keeps_table)
         cluster.start(self.server, plan)
         self.server.step = self._step()  # only now does a simulated server know its workers' rates
         loop = OUTER_LOOPS[None if self.settings.preconditioned else self.settings.acceleration]

@@ -25,10 +25,16 @@ class Gauge:
     def read(self, check: Check, epoch: float) -> Verdict:
         """The verdict on the shards' latest check."""
         is_stale = epoch > 2 * self.estimated_at and not self.problem.loss.is_quadratic
-        if (self.hessian is None or is_stale) and self.hessian_cost < epoch * self.problem.pass_cost + _FREE_COST:
+        if (
+            self.hessian is None or is_stale
+        ) and self.hessian_cost < epoch * self.problem.pass_cost + _FREE_COST:
             self.estimate_hessian(check, epoch)
         excess = self._excess(check)
-        gap = self._proven_gap(check, excess) if self.problem.penalty else self._guessed_gap(check, excess, epoch)
+        gap = (
+            self._proven_gap(check, excess)
+            if self.problem.penalty
+            else self._guessed_gap(check, excess, epoch)
+        )
         self.readings.append((epoch, check.objective, gap))
         return Verdict(check.x, check.objective, gap, excess)
 
@@ -70,5 +76,7 @@ class Gauge:
         if len(self.readings) > 1:
             then, _, earlier = self.readings[-2]
             if earlier > gap > wanted_gap > 0:
-                return min(now / 4, (now - then) * math.log(gap / wanted_gap) / (math.log(earlier / gap) + 1e-9))
+                return min(
+                    now / 4, (now - then) * math.log(gap / wanted_gap) / (math.log(earlier / gap) + 1e-9)
+                )
         return now / 4

@@ -16,6 +16,7 @@ class Settings:
     max_iter: int = 1000
     seed: int = 0
     checks_every_epoch: bool = False
+    counts_updates: bool = False  # whether the transport must see every step as a message
     stops_at_optimum: bool = True  # if not, only `max_iter` or the transport ends the fit
 
     @property

@@ -44,7 +44,9 @@ class Geometry:
         size = len(self.scales)
         if self.factor is None:
             return _core.DiagonalMetric(size, 0, 0.0, 0.0, self.scales**2)
-        return _core.HessianMetric(size, 0, 0.0, [_core.CholeskyBlock(np.arange(size), self.scales, self.factor)])
+        return _core.HessianMetric(
+            size, 0, 0.0, [_core.CholeskyBlock(np.arange(size), self.scales, self.factor)]
+        )
 
 
 def levelled(shards: Shards, x: Floats, scales: Floats, least_curvatures: Floats, seed: int) -> Geometry:
@@ -114,7 +116,9 @@ def _total_hessian(shard: TermShard, x: Floats, scales: Floats) -> Floats:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _sampled_smoothness(shard: TermShard, x: Floats, geometry: Geometry, seed: int) -> tuple[Largest, Largest]:
+def _sampled_smoothness(
+    shard: TermShard, x: Floats, geometry: Geometry, seed: int
+) -> tuple[Largest, Largest]:
     random = np.random.default_rng([seed, shard.start])
     sample = random.permutation(shard.n_rows)[: min(max(shard.n_rows // 8, 32), 256)].tolist()
     bases = {i: shard.gradient(i, x) for i in sample}

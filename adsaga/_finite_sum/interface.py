@@ -51,7 +51,7 @@ def minimize(
     step_size : "auto" or float, default="auto"
         With a number, the algorithm is exactly the paper's, and a ValueError reports divergence.
     tol : float, default=1e-6
-        Stop when the full gradient's norm is at most `tol` times its norm at x0, or rounding allows no better.
+        Stop when the full gradient's norm is at most `tol` times its norm at x0, or within rounding.
     max_iter : int, default=1000
         The most epochs.
     random_state : int, RandomState, Generator or None, default=0
@@ -67,14 +67,17 @@ def minimize(
     start = checked_start(x0)
     terms = checked_terms(gradient, n_terms, start)
     n_workers = effective_n_jobs(n_jobs)
-    with ThreadCluster(terms, n_workers, min(n_workers, MAX_THREADS), settings.rule.needs_shared_rows) as cluster:
+    n_threads = min(n_workers, MAX_THREADS)
+    with ThreadCluster(terms, n_workers, n_threads, settings.rule.needs_shared_rows) as cluster:
         return solve_sum(cluster, start, settings)
 
 
-def checked_settings(algorithm: str, step_size: float | str, tol: float, max_iter: int, random_state: Any) -> Settings:
+def checked_settings(
+    algorithm: str, step_size: float | str, tol: float, max_iter: int, random_state: Any
+) -> Settings:
     is_step = REQUIREMENTS["step_size"][1]
     check_parameters(
-        dict(algorithm=algorithm, step_size=step_size, tol=tol, max_iter=max_iter, random_state=random_state),
+        locals(),
         step_size=("'auto' or a finite number above 0", lambda value: is_step(value) and value != "theory"),
     )
     return Settings(

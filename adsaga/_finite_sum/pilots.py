@@ -80,7 +80,9 @@ class PlainPilot:
         self.server.state[:] = self.point.x
         if aided and rule.keeps_table:
             self.server.mean[:] = self.point.gradient
-        cluster.start(self.server, TermPlan(blocks, self._seed(), aided and rule.may_reshuffle, rule.keeps_table))
+        cluster.start(
+            self.server, TermPlan(blocks, self._seed(), aided and rule.may_reshuffle, rule.keeps_table)
+        )
 
     def _seed(self) -> int:
         return int(self.random.integers(2**62))
@@ -147,7 +149,9 @@ class SearchingPilot(PlainPilot):
             return True
         rows_done = self.cluster.ledger.n_rows
         wait = max(self.measured_at // 2, 16 * self.n_terms)
-        return rows_done - self.measured_at > wait or self._may_whiten(max(self.size, wait / self.n_terms / 2))
+        return rows_done - self.measured_at > wait or self._may_whiten(
+            max(self.size, wait / self.n_terms / 2)
+        )
 
     def _may_whiten(self, n_epochs: float) -> bool:
         epochs_since = (self.cluster.ledger.n_rows - self.whitened_at) / self.n_terms

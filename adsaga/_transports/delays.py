@@ -1,6 +1,5 @@
 """How long the simulator's workers take: their rates, and the distribution of their work times."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,11 +29,10 @@ class Delays:
     random: np.random.Generator
 
     def draw(self, count: int) -> Floats:
-        answer = self.distribution(self.random, count)
         try:
-            draws = np.array(answer, float, order="C")
+            draws = np.array(self.distribution(self.random, count), float, order="C")
         except (TypeError, ValueError) as error:
-            raise ValueError(f"delays must return numbers: {error}") from error
+            raise ValueError(f"delays(generator, count) must return numbers: {error}") from error
         if draws.shape != (count,):
             raise ValueError(f"delays was asked for {count} draws, but returned shape {draws.shape}")
         if not 0 <= draws.min() <= draws.max() < np.inf:
@@ -48,22 +46,12 @@ def checked_distribution(delays: Any) -> Distribution:
         return DISTRIBUTIONS[delays]
     if hasattr(delays, "rvs"):
         return lambda random, count: delays.rvs(size=count, random_state=random)
-    if callable(delays) and _takes_two_arguments(delays):
+    if callable(delays):
         return delays
     raise ValueError(
         f"delays must be one of {', '.join(map(repr, DISTRIBUTIONS))}, a SciPy distribution, "
         f"or a function of (generator, count); got {delays!r}"
     )
-
-
-def _takes_two_arguments(function: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(function).bind(None, None)
-    except TypeError:
-        return False
-    except ValueError:  # a compiled function need not have a signature
-        pass
-    return True
 
 
 def checked_rates(rates: Any, n_workers: int) -> Floats:
@@ -72,7 +60,9 @@ def checked_rates(rates: Any, n_workers: int) -> Floats:
     except (TypeError, ValueError) as error:
         raise ValueError(f"rates must be numbers: {error}") from error
     if values.shape != (n_workers,):
-        raise ValueError(f"rates must have one number for each of {n_workers} workers; got shape {values.shape}")
+        raise ValueError(
+            f"rates must have one number for each of {n_workers} workers; got shape {values.shape}"
+        )
     bad = np.flatnonzero(~((values > 1e-100) & (values < 1e100)))
     if len(bad):
         raise ValueError(f"rates must be finite and above 0, but rates[{bad[0]}] is {values[bad[0]]}")

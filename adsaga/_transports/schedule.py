@@ -8,7 +8,7 @@ from adsaga._types import Indices
 
 
 def checked_schedule(schedule: Any, ranges: Indices, synchronous: bool) -> Indices:
-    """The (worker, row) pairs as an array. `ranges` has each worker's first row, and the one past its last."""
+    """The pairs as an array. `ranges` has each worker's first row, and the one past its last."""
     try:
         pairs = np.asarray(schedule if hasattr(schedule, "__len__") else list(schedule))
     except (TypeError, ValueError) as error:
@@ -36,7 +36,9 @@ def checked_schedule(schedule: Any, ranges: Indices, synchronous: bool) -> Indic
 
 def _check_rounds(workers: Indices, n_workers: int) -> None:
     if len(workers) % n_workers:
-        raise ValueError(f"a synchronous schedule has whole rounds of {n_workers} pairs, not {len(workers)} pairs")
+        raise ValueError(
+            f"a synchronous schedule has whole rounds of {n_workers} pairs, not {len(workers)} pairs"
+        )
     rounds = np.sort(workers.reshape(-1, n_workers), axis=1)
     for k in np.flatnonzero((rounds != np.arange(n_workers)).any(axis=1))[:1]:
         raise ValueError(f"round {k} of a synchronous schedule does not name every worker once")

@@ -1,0 +1,153 @@
+"""What `adsaga.theory` reads off a linear model's data, and off the engine, in the paper's terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from adsaga import _core
+from adsaga._engine.driver import solve
+from adsaga._engine.fixed_step import theory_smoothness
+from adsaga._engine.settings import Settings
+from adsaga._estimators.base import LinearEstimator
+from adsaga._problem.problem import Problem
+from adsaga._problem.shard import Shard
+from adsaga._problem.survey import survey
+from adsaga._simulation import scripted
+from adsaga._transports.delays import DISTRIBUTIONS, Delays
+from adsaga._transports.schedule import checked_schedule
+from adsaga._transports.simulated import Script, SimulatedCluster
+from adsaga._types import EPSILON, Data, Floats, Indices
+
+_MAX_EIGENVALUE_COLUMNS = 4000
+
+
+@dataclass(frozen=True)
+class Point:
+    """A model, flat: the coefficients column by column, and then any intercepts."""
+
+    x: Floats
+    objective: float
+    gradients: Floats  # one row for each term
+
+    @property
+    def variance(self) -> float:
+        """The mean squared norm of the terms' gradients: at the optimum, the paper's sigma^2."""
+        return float(np.square(self.gradients).sum() / len(self.gradients))
+
+
+@dataclass(frozen=True)
+class State(Point):
+    """As in the paper's Algorithm 2: `momenta` include the pending messages, and `table` does not."""
+
+    table: Floats  # alpha_i
+    mean: Floats  # the server's mean of the table
+    momenta: Floats  # u_j
+    pending: Floats  # g_j
+    pending_rows: Indices  # i_j
+    owners: Indices  # the worker that holds each term
+    chances: Floats  # p_j
+    step: float
+
+
+class _Bench:
+    """A copy of the estimator, with its rows on a simulated cluster."""
+
+    def __init__(
+        self, estimator: LinearEstimator, X: Data, y: Any, weights: Any = None, rates: Any = (1,)
+    ) -> None:
+        if not isinstance(estimator, LinearEstimator):
+            raise ValueError(
+                f"estimator must be an ADSAGAClassifier or an ADSAGARegressor; got {estimator!r}"
+            )
+        model = clone(estimator)
+        self.settings, self.objective = model._settings(), model._objective()
+        dataset = model._dataset(X, y, weights)
+        if len(rates) > dataset.n_rows:
+            raise ValueError(f"n_workers is {len(rates)}, but there are only {dataset.n_rows} rows")
+        delays = Delays(np.asarray(rates, float), DISTRIBUTIONS["constant"], 0.0, np.random.default_rng(0))
+        self.cluster = SimulatedCluster(dataset, delays, Script())
+        self.shard: Shard = self.cluster.shard
+
+    def survey(self) -> Problem:
+        return survey(self.cluster, self.objective, may_centre=False)
+
+    def require_no_penalty(self) -> None:
+        if self.objective.penalty:
+            raise ValueError("the analysis has no proximal step, so the estimator needs alpha=0")
+
+    def flat(self, x: Floats) -> Floats:
+        return x.ravel()[: None if self.objective.fit_intercept else -self.shard.loss.width].copy()
+
+    def gradients(self, slopes: Floats) -> Floats:
+        rows = np.arange(self.shard.n_rows)[:, None]
+        return np.array([self.flat(self.shard.correlate(row, slopes[row])) for row in rows])
+
+    def point(self, x: Floats) -> Point:
+        """This sets the shard up afresh, which clears its table."""
+        problem = self.survey()
+        objective = problem.check(x.reshape(problem.shape)).objective
+        return Point(self.flat(x), objective, self.gradients(self.shard.slopes))
+
+
+def measure(
+    estimator: LinearEstimator, X: Data, y: ArrayLike, sample_weight: ArrayLike | None
+) -> tuple[int, float, float, float]:
+    bench = _Bench(estimator, X, y, sample_weight)
+    problem = bench.survey()
+    return problem.n_rows, *theory_smoothness(problem), _convexity(problem, bench.shard)
+
+
+def _convexity(problem: Problem, shard: Shard) -> float:
+    n_columns, l2 = problem.shape[0] - 1, problem.penalty.l2
+    ensured = 0.0 if problem.fit_intercept else l2
+    if not problem.loss.is_quadratic or n_columns > _MAX_EIGENVALUE_COLUMNS:
+        return ensured
+    rows, size = np.arange(shard.n_rows), n_columns + problem.fit_intercept
+    units = np.array_split(np.eye(n_columns + 1)[:, :size], -(-size // 32), axis=1)
+    images = [shard.correlate(rows, shard.multiply(rows, np.ascontiguousarray(part))) for part in units]
+    hessian = np.hstack(images)[:size] / problem.n_rows + np.diag(l2 * (np.arange(size) < n_columns))
+    values = np.linalg.eigvalsh(hessian)
+    return max(float(values[0]) if values[0] > size * EPSILON * values[-1] else 0.0, ensured)
+
+
+def optimum(estimator: LinearEstimator, X: Data, y: ArrayLike) -> Point:
+    bench = _Bench(estimator, X, y)
+    bench.require_no_penalty()
+    return bench.point(solve(bench.cluster, bench.objective, Settings(tol=0.0)).x)
+
+
+def state_after(schedule: Any, estimator: LinearEstimator, X: Data, y: ArrayLike, chances: Floats) -> State:
+    bench = _Bench(estimator, X, y, rates=chances)
+    bench.require_no_penalty()
+    cluster, settings, n_workers = bench.cluster, bench.settings, len(chances)
+    if settings.algorithm != "adsaga" or settings.aided or settings.acceleration:
+        raise ValueError(
+            "the state is plain ADSAGA's: it needs a numeric or 'theory' step_size, and no acceleration"
+        )
+    pairs = cluster.script.schedule = checked_schedule(schedule, cluster.ranges, synchronous=False)
+    solve(cluster, bench.objective, scripted(settings, cluster))
+    team = cluster.team
+    assert isinstance(team, _core.ReplayTeam)
+    server = team.server
+    assert isinstance(server, _core.AdsagaServer)
+    table = bench.gradients(bench.shard.entries)
+    team.compute_pending()
+    messages = np.array([bench.flat(worker.message) for worker in team.workers])
+    rows = dict(enumerate(cluster.ranges[:, 0].tolist())) | dict(pairs.tolist())
+    pending_rows = np.array(list(rows.values()))
+    shares, weights = chances.min() / chances, n_workers * cluster.sizes / len(table)
+    momenta = np.array([bench.flat(momentum) for momentum in server.momenta])
+    return State(
+        **vars(bench.point(server.model())),
+        table=table,
+        mean=bench.flat(server.mean),
+        momenta=(1 - shares)[:, None] * momenta + (shares * weights)[:, None] * messages,
+        pending=table[pending_rows] + messages,
+        pending_rows=pending_rows,
+        owners=np.repeat(np.arange(n_workers), cluster.sizes),
+        chances=chances,
+        step=server.step,
+    )

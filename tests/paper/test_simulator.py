@@ -1,0 +1,193 @@
+"""The simulator's clock, scheduler, limits and reports."""
+
+import _thread
+import threading
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Ridge
+
+from adsaga import ADSAGAClassifier, ADSAGARegressor, simulate
+
+RANDOM = np.random.default_rng(0)
+X = RANDOM.normal(size=(120, 8)) / 3
+Y = X @ RANDOM.normal(size=8) + RANDOM.normal(size=120)
+OPTIMUM = np.linalg.lstsq(X, Y, rcond=None)[0]
+
+
+def plain(**options):
+    return ADSAGARegressor(**{"alpha": 0, "fit_intercept": False, "step_size": 0.05, "tol": 0} | options)
+
+
+def test_workers_report_in_proportion_to_their_rates_and_as_late_as_that_implies():
+    rates, n_updates = np.array([1, 2, 3, 5, 9.0]), 200_000
+    run = simulate(plain(), X, Y, n_workers=5, rates=rates, max_updates=n_updates)
+    chances = rates / rates.sum()
+    assert stats.chisquare(run.updates_by_worker, n_updates * chances).pvalue > 1e-3
+    # A worker's delay is geometric, with mean 1 / p_j; over all updates the mean is m.
+    errors = (run.estimator.workers_["staleness"] - 1 / chances) * chances * np.sqrt(n_updates * chances)
+    assert np.abs(errors).max() < 4
+    assert np.average(run.trace["staleness"][1:], weights=np.diff(run.trace["updates"])) == pytest.approx(
+        5, 1e-3
+    )
+    assert run.time == pytest.approx(n_updates / rates.sum(), rel=4 / np.sqrt(n_updates))
+    np.testing.assert_allclose(run.estimator.workers_["rate"], rates, rtol=0.04)
+
+
+def test_the_next_worker_does_not_depend_on_the_last():
+    """Counts over runs of two updates are binomial only if the exponential clocks have no memory."""
+    options = {"n_workers": 2, "rates": [1, 2], "max_updates": 2}
+    counts = [simulate(plain(random_state=seed), X, Y, **options).updates_by_worker[0] for seed in range(200)]
+    assert stats.chisquare(np.bincount(counts), 200 * stats.binom(2, 1 / 3).pmf([0, 1, 2])).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("delays", "tolerance"),
+    [
+        ("constant", 1e-3),
+        ("shifted_exponential", 0.01),
+        ("pareto", 0.1),
+        (stats.gamma(4, scale=0.25), 0.01),
+        (lambda random, count: random.uniform(0, 2, count), 0.01),
+    ],
+)
+def test_a_message_takes_its_rows_over_the_rate_plus_latency(delays, tolerance):
+    options = {"n_workers": 2, "rates": [1, 4], "latency": 0.5, "max_updates": 100_000}
+    run = simulate(plain(block_size=2), X, Y, delays=delays, **options)
+    np.testing.assert_allclose(run.estimator.workers_["rate"], [1 / 2.5, 1], rtol=tolerance)
+
+
+def test_a_synchronous_round_waits_for_its_slowest_worker():
+    run = simulate(plain(algorithm="minibatch_saga"), X, Y, n_workers=4, max_updates=40_000)
+    assert run.updates_by_worker == [10_000] * 4
+    assert run.time / 10_000 == pytest.approx(1 + 1 / 2 + 1 / 3 + 1 / 4, rel=0.03)
+    assert max(run.trace["staleness"]) == 0
+
+
+@pytest.mark.parametrize("step_size", [0.05, "auto"])
+def test_a_seed_fixes_the_run_and_the_estimator_is_left_alone(step_size):
+    models = [ADSAGARegressor(step_size=step_size, random_state=seed) for seed in (1, 1, 2)]
+    first, again, other = (simulate(model, X, Y, n_workers=7, optimum=OPTIMUM) for model in models)
+    assert first.trace == again.trace
+    assert first.time != other.time
+    assert not hasattr(models[0], "coef_")
+
+
+@pytest.mark.parametrize("algorithm", ["adsaga", "minibatch_saga"])
+def test_a_target_stops_at_the_first_update_that_reaches_it(algorithm):
+    model, options = plain(algorithm=algorithm), {"n_workers": 6, "optimum": OPTIMUM}
+    run = simulate(model, X, Y, target=0.01, **options)
+    assert run.reached_target
+    assert np.sum((run.estimator.coef_ - OPTIMUM) ** 2) == pytest.approx(run.trace["distance"][-1])
+    assert run.trace["distance"][-1] <= 0.01
+    for n_updates in range(run.n_updates - 12, run.n_updates):
+        earlier = simulate(model, X, Y, max_updates=n_updates, **options)
+        assert earlier.n_updates == n_updates
+        assert earlier.trace["distance"][-1] > 0.01
+
+
+def test_the_trace_describes_the_run():
+    run = simulate(plain(alpha=0.01, tol=1e-9), X, Y, n_workers=6)
+    trace = run.trace
+    assert list(trace) == ["updates", "time", "epoch", "objective", "gap", "distance", "staleness"]
+    assert {len(values) for values in trace.values()} == {len(trace["time"])}
+    assert len(trace["time"]) > 30
+    assert (trace["updates"][-1], trace["time"][-1]) == (run.n_updates, run.time)
+    assert (np.diff(trace["time"]) > 0).all()
+    best = Ridge(alpha=1.2, fit_intercept=False).fit(X, Y).coef_
+    least = np.mean((X @ best - Y) ** 2) / 2 + 0.005 * best @ best
+    assert (np.array(trace["objective"]) - least <= np.array(trace["gap"]) + 1e-15).all()
+    assert trace["objective"][0] == pytest.approx(Y @ Y / 240)
+
+
+@pytest.mark.parametrize("step_size", [5, 1e4, 1e300])
+@pytest.mark.parametrize("acceleration", [None, "catalyst", "adaptreg"])
+def test_divergence_is_reported_where_fit_raises(step_size, acceleration):
+    model = plain(step_size=step_size, acceleration=acceleration)
+    run = simulate(model, X, Y, n_workers=10, optimum=OPTIMUM, target=1e-3)
+    assert run.diverged
+    assert not run.reached_target
+    assert np.isfinite(run.estimator.coef_).all()
+    with pytest.raises(ValueError, match="step_size"):
+        model.fit(X, Y)
+
+
+def test_max_iter_warns_as_in_fit():
+    with pytest.warns(ConvergenceWarning, match="max_iter=2"):
+        assert simulate(plain(max_iter=2), X, Y, n_workers=3).estimator.n_iter_ == 2
+
+
+@pytest.mark.parametrize("estimate_rates", [False, True])
+def test_uneven_rates_known_or_estimated_lead_to_the_optimum(estimate_rates):
+    options = {"rates": [1, 1, 3, 20], "estimate_rates": estimate_rates, "optimum": OPTIMUM, "target": 1e-12}
+    assert simulate(plain(step_size=0.2), X, Y, n_workers=4, **options).reached_target
+
+
+def test_estimated_rates_are_not_the_known_ones():
+    options = {"n_workers": 2, "rates": [1, 5], "max_updates": 50}
+    known, estimated = (simulate(plain(), X, Y, estimate_rates=flag, **options) for flag in (False, True))
+    assert known.updates_by_worker == estimated.updates_by_worker
+    assert not np.allclose(known.estimator.coef_, estimated.estimator.coef_)
+
+
+def test_thousands_of_workers_fit_what_one_does():
+    random = np.random.default_rng(1)
+    rows = random.normal(size=(6000, 5))
+    labels = rows[:, 0] + random.normal(size=6000) > 0
+    run = simulate(ADSAGAClassifier(), sparse.csr_array(rows), labels, n_workers=2000)
+    assert run.estimator.objective_ == pytest.approx(
+        ADSAGAClassifier().fit(rows, labels).objective_, rel=2e-6
+    )
+    assert len(run.updates_by_worker) == 2000
+
+
+def test_workers_without_rows_take_no_part():
+    run = simulate(plain(), X[:3], Y[:3], n_workers=5, max_updates=30)
+    assert run.estimator.workers_["rows"] == [1, 1, 1]
+
+
+def test_ctrl_c_interrupts_a_run():
+    timer = threading.Timer(0.2, _thread.interrupt_main)
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        simulate(plain(), X, Y, n_workers=5, max_updates=10**12)
+    timer.join()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *[
+            ("rates", bad)
+            for bad in ([1], [1, 0], [1, -1], [1, np.nan], [1, np.inf], ["a", "b"], [[1, 1]], 2)
+        ],
+        *[("delays", bad) for bad in ("weibull", 3, None, lambda count: 1, stats.norm(), stats.gamma)],
+        ("delays", lambda random, count: np.ones(3)),
+        ("delays", lambda random, count: np.full(count, np.nan)),
+        ("delays", lambda random, count: ["soon"] * count),
+        *[("schedule", bad) for bad in ([(2, 0)], [(-1, 0)], [(0, 60)], [(1, 120)], [(0, 1.5)], [0, 1], 7)],
+        ("schedule", [(0, 1), (0,)]),
+        *[("n_workers", bad) for bad in (0, 1.5, None)],
+        *[("latency", bad) for bad in (-1, np.nan)],
+        ("max_updates", -1),
+        ("target", 0.1),
+        ("optimum", np.zeros(3)),
+        ("optimum", np.full(8, np.nan)),
+    ],
+)
+def test_a_bad_argument_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        simulate(plain(), X, Y, **{"n_workers": 2, name: value})
+
+
+@pytest.mark.parametrize("schedule", [[(0, 0)], [(0, 0), (0, 1)]])
+def test_a_synchronous_schedule_needs_whole_rounds(schedule):
+    with pytest.raises(ValueError, match="synchronous schedule"):
+        simulate(plain(algorithm="minibatch_saga"), X, Y, n_workers=2, schedule=schedule)
+
+
+def test_saga_needs_one_worker():
+    with pytest.raises(ValueError, match="one worker"):
+        simulate(plain(algorithm="saga"), X, Y, n_workers=2)
