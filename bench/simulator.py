@@ -28,14 +28,24 @@ def rate(run: Callable[[], object], n_updates: int) -> float:
 
 
 def measure(problem: LeastSquares, n_workers: int) -> tuple[float, float]:
-    """Ours includes set-up, draws, checks and the trace. NumPy is handed its schedule."""
+    """Both draw their workers and rows, and test the distance after each update. Ours also keeps a trace."""
     X, y, optimum = problem
     options = {"n_workers": n_workers, "max_updates": N_UPDATES, "optimum": optimum, "target": 0.0}
     ours = rate(partial(adsaga.simulate, plain_model("adsaga", STEP), X, y, **options), N_UPDATES)
     rates, sizes = [1] * n_workers, [len(X) // n_workers] * n_workers
-    twin = Transcription(lambda i, x: (X[i] @ x - y[i]) * X[i], X.shape[1], sizes, rates, STEP)
-    schedule = random_schedule(np.random.default_rng(0), "adsaga", len(X), rates, N_NUMPY_UPDATES)
-    return ours, rate(partial(twin.run, "adsaga", schedule), N_NUMPY_UPDATES)
+
+    def is_on_target(x: np.ndarray) -> bool:
+        error = x - optimum
+        return error @ error <= 0
+
+    def in_numpy() -> None:
+        twin = Transcription(lambda i, x: (X[i] @ x - y[i]) * X[i], X.shape[1], sizes, rates, STEP)
+        twin.is_on_target = is_on_target
+        twin.run(
+            "adsaga", random_schedule(np.random.default_rng(0), "adsaga", len(X), rates, N_NUMPY_UPDATES)
+        )
+
+    return ours, rate(in_numpy, N_NUMPY_UPDATES)
 
 
 def main() -> None:

@@ -16,6 +16,7 @@ class Transcription:
     rates: Sequence[float]
     step: float
     prox: Callable[[np.ndarray, float], np.ndarray] = lambda x, step: x
+    is_on_target: Callable[[np.ndarray], bool] = lambda x: False
 
     def run(self, algorithm: str, schedule: Iterable[tuple[int, int]]) -> np.ndarray:
         if algorithm in SYNCHRONOUS:
@@ -51,6 +52,8 @@ class Transcription:
             else:
                 messages[j] = gradient - table[i]
                 table[i] = gradient
+            if self.is_on_target(x):
+                break
         return x
 
     def _in_rounds(self, algorithm: str, pairs: Iterator[tuple[int, int]]) -> np.ndarray:
@@ -64,6 +67,8 @@ class Transcription:
                 direction += m * table.mean(axis=0) - table[rows].sum(axis=0)
                 table[rows] = gradients
             x = self.prox(x - self.step * direction, self.step * m)
+            if self.is_on_target(x):
+                break
         return x
 
 

@@ -55,8 +55,7 @@ cdef class DiagonalMetric(Metric):
             for t in range(start, stop):
                 x[t] += step * self.pull * self.anchor[t] * (1 if self.scales is None else self.scales[t])
         if self.scales is None:
-            for t in range(start, stop):
-                x[t] = shrink(x[t] - step * direction[t], step * l1) * decay
+            simd.prox(direction + start, stop - start, step, step * l1, decay, x + start)
         else:
             for t in range(start, stop):
                 length = step * self.scales[t]

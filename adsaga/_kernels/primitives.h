@@ -202,6 +202,27 @@ TARGET static void PRIMITIVE(log1p_unit)(double *restrict values, ptrdiff_t n) {
     }
 }
 
+/* ADSAGA's handling of a message h, but for the step itself, whose direction it writes */
+TARGET static void PRIMITIVE(blend)(const double *restrict h, ptrdiff_t n, double kept, double weight,
+                                    double row_share, double absorbed, double *restrict u,
+                                    double *restrict mean, double *restrict direction) {
+    for (ptrdiff_t t = 0; t < n; t++) {
+        double blend = kept * u[t] + weight * h[t];
+        direction[t] = blend + mean[t];
+        mean[t] += row_share * h[t];
+        u[t] = blend - absorbed * h[t];
+    }
+}
+
+/* The elastic net's proximal step */
+TARGET static void PRIMITIVE(prox)(const double *restrict direction, ptrdiff_t n, double step,
+                                   double threshold, double decay, double *restrict x) {
+    if (threshold == 0)
+        for (ptrdiff_t t = 0; t < n; t++) x[t] = (x[t] - step * direction[t]) * decay;
+    else
+        for (ptrdiff_t t = 0; t < n; t++) x[t] = shrink(x[t] - step * direction[t], threshold) * decay;
+}
+
 static const Primitives PRIMITIVE(primitives) = {
     PATH_NAME,
     PRIMITIVE(dot),
@@ -216,4 +237,6 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(pack),
     PRIMITIVE(exp_nonpositive),
     PRIMITIVE(log1p_unit),
+    PRIMITIVE(blend),
+    PRIMITIVE(prox),
 };

@@ -90,10 +90,10 @@ cdef class Server:
             self.ledger.informed_at[j] = self.ledger.n_steps
         return &self.x[0]
 
-    cdef bint is_within(self, const double[::1] point, double squared_distance) noexcept nogil:
-        """Whether the model's first numbers are this close to the point."""
+    cdef bint is_within(self, const double *point, Py_ssize_t n, double squared_distance) noexcept nogil:
+        """Whether the model's first n numbers are this close to the point."""
         cdef Py_ssize_t t
-        for t in range(point.shape[0]):
+        for t in range(n):
             squared_distance -= (self.x[t] - point[t]) * (self.x[t] - point[t])
             if not squared_distance >= 0:
                 return False
@@ -148,17 +148,11 @@ cdef class AdsagaServer(GradientServer):
 
     cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
         cdef double q = self.ledger.share(j), weight = q * self.block_weight(j, n_rows)
-        cdef double row_share = self.row_share, absorbed = self.ledger.n_workers * row_share, blend
-        cdef double *u = &self.u[j, 0]
-        cdef double *direction = &self.direction[0]
-        cdef double *average = &self.average[0]
-        cdef Py_ssize_t t
-        for t in range(self.size):
-            blend = (1 - q) * u[t] + weight * h[t]
-            direction[t] = blend + average[t]
-            average[t] += row_share * h[t]
-            u[t] = blend - absorbed * h[t]
-        self.metric.descend(&self.x[0], direction, q * self.step)
+        simd.blend(
+            h, self.size, 1 - q, weight, self.row_share, self.ledger.n_workers * self.row_share,
+            &self.u[j, 0], &self.average[0], &self.direction[0],
+        )
+        self.metric.descend(&self.x[0], &self.direction[0], q * self.step)
 
 
 cdef class SagaServer(GradientServer):
@@ -230,9 +224,9 @@ cdef class LocalStepServer(Server):
                 force[t] -= pull * (average[t] + (force[t] - free) + l2 * step * free)
         self.motion += motion
 
-    cdef bint is_within(self, const double[::1] point, double squared_distance) noexcept nogil:
+    cdef bint is_within(self, const double *point, Py_ssize_t n, double squared_distance) noexcept nogil:
         cdef Py_ssize_t t
-        for t in range(point.shape[0]):
+        for t in range(n):
             squared_distance -= (self.steps[t // self.width] * shrink(self.x[t], self.l1) - point[t]) ** 2
             if not squared_distance >= 0:
                 return False

@@ -28,6 +28,8 @@ typedef struct {
     ptrdiff_t (*pack)(const double *, ptrdiff_t, double *, int32_t *);
     void (*exp_nonpositive)(double *, ptrdiff_t);
     void (*log1p_unit)(double *, ptrdiff_t);
+    void (*blend)(const double *, ptrdiff_t, double, double, double, double, double *, double *, double *);
+    void (*prox)(const double *, ptrdiff_t, double, double, double, double *);
 } Primitives;
 
 static inline void prefetch(const void *address) { __builtin_prefetch(address); }

@@ -25,6 +25,10 @@ cdef extern from "_kernels/simd.h" nogil:
         Py_ssize_t (*pack)(const double *, Py_ssize_t, double *, int32_t *) noexcept nogil
         void (*exp_nonpositive)(double *, Py_ssize_t) noexcept nogil
         void (*log1p_unit)(double *, Py_ssize_t) noexcept nogil
+        void (*blend)(
+            const double *, Py_ssize_t, double, double, double, double, double *, double *, double *
+        ) noexcept nogil
+        void (*prox)(const double *, Py_ssize_t, double, double, double, double *) noexcept nogil
 
     Primitives choose_primitives(bint force_portable)
     void prefetch(const void *address)

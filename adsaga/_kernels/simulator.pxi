@@ -2,19 +2,51 @@
 
 import numpy as np
 
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 cdef enum:
     WORK_BETWEEN_GLANCES = 1_000_000  # products between looks at the real clock
 
-cdef struct Arrival:
-    double time
-    int64_t ticket  # breaks ties, first come first served
-    Py_ssize_t worker
+cdef union Time:
+    double value
+    int64_t bits  # times are not negative, so these sort as they do, and compare without a branch
 
 
-cdef inline bint is_earlier(const Arrival *first, const Arrival *second) noexcept nogil:
-    return (first.time < second.time) | ((first.time == second.time) & (first.ticket < second.ticket))
+@cython.final
+cdef class Arrivals:
+    """When each worker's message is due, as a knockout tournament. Of equal times, the first worker's wins."""
+
+    cdef Py_ssize_t n_leaves
+    cdef int64_t[:, ::1] winners  # the time and the worker at each node; node k's children are 2k and 2k + 1
+
+    def __init__(self, n_workers):
+        self.n_leaves = 1 << (n_workers - 1).bit_length()
+        self.winners = np.tile([np.float64(np.inf).view(np.int64), 0], (2 * self.n_leaves, 1))
+
+    cdef inline Py_ssize_t first_worker(self) noexcept nogil:
+        return self.winners[1, 1]
+
+    cdef inline double first_time(self) noexcept nogil:
+        cdef Time time
+        time.bits = self.winners[1, 0]
+        return time.value
+
+    cdef inline void set(self, Py_ssize_t j, double due) noexcept nogil:
+        cdef int64_t *nodes = &self.winners[0, 0]
+        cdef int64_t *rival
+        cdef int64_t loses, worker = j
+        cdef Py_ssize_t node = self.n_leaves + j
+        cdef Time time
+        time.value = due
+        while node > 1:
+            nodes[2 * node], nodes[2 * node + 1] = time.bits, worker
+            rival = nodes + 2 * (node ^ 1)
+            loses = -<int64_t> (rival[0] - (node & 1) < time.bits)  # all ones or all zeros
+            time.bits ^= loses & (time.bits ^ rival[0])
+            worker ^= loses & (worker ^ rival[1])
+            node >>= 1
+        nodes[2], nodes[3] = time.bits, worker
 
 
 @cython.final
@@ -31,11 +63,14 @@ cdef class Clock:
 
     cdef inline double draw(self) except -1 nogil:
         if self.n_left == 0:
-            with gil:
-                self.draws = self.refill(4096)
-            self.n_left = self.draws.shape[0]
+            self.draw_more()
         self.n_left -= 1
         return self.draws[self.n_left]
+
+    cdef int draw_more(self) except -1 with gil:
+        self.draws = self.refill(4096)
+        self.n_left = self.draws.shape[0]
+        return 0
 
 
 cdef class VirtualTeam(Team):
@@ -84,64 +119,45 @@ cdef class VirtualTeam(Team):
     cdef inline double dispatch(self, Py_ssize_t j) except -1 nogil:
         """Set worker j to work, and return the time at which its message will arrive."""
         self.begin(j)
+        return self.next_arrival(j)
+
+    cdef inline double next_arrival(self, Py_ssize_t j) except -1 nogil:
         return self.clock.now + self.work_times[j] * self.clock.draw() + self.latency
 
     cdef inline Py_ssize_t deliver(self, Py_ssize_t j, Py_ssize_t replayed_row) except -1 nogil:
         (<Worker> self.worker(j)).work(replayed_row)
         if self.finish(j) and self.optimum is not None:
-            self.on_target = self.server.is_within(self.optimum, self.target)
+            self.on_target = self.server.is_within(&self.optimum[0], self.optimum.shape[0], self.target)
         return (<Worker> self.worker(j)).n_drawn
 
 
 @cython.final
 cdef class SimulatedTeam(VirtualTeam):
-    """Messages arrive in the order of their random times, which a binary heap keeps."""
+    """Messages arrive in the order of their random times."""
 
-    cdef unsigned char[::1] memory
-    cdef Arrival *heap
-    cdef int64_t n_tickets
+    cdef Arrivals arrivals
     cdef readonly Py_ssize_t n_under_way
     cdef public bint draining  # if set, a worker that reports is given nothing more to do
 
     def __init__(self, *args):
         VirtualTeam.__init__(self, *args)
-        self.memory = np.empty(len(self.workers) * sizeof(Arrival), np.uint8)
-        self.heap = <Arrival *> &self.memory[0]
+        self.arrivals = Arrivals(len(self.workers))
 
     cdef Py_ssize_t pass_message(self) except -1 nogil:
         cdef Py_ssize_t j, n_rows
         if self.n_under_way == 0:
-            for j in range(self.addresses.shape[0]):
-                self.n_under_way += 1
-                self.rise(j, self.next_arrival(j))
-        j, self.clock.now = self.heap[0].worker, self.heap[0].time
-        n_rows = self.deliver(j, -1)
+            self.n_under_way = self.addresses.shape[0]
+            for j in range(self.n_under_way):
+                self.arrivals.set(j, self.dispatch(j))
+        j, self.clock.now = self.arrivals.first_worker(), self.arrivals.first_time()
         if self.server.synchronous or self.draining:
             self.n_under_way -= 1
-            self.replace_first(self.heap[self.n_under_way])
-        else:
-            self.replace_first(self.next_arrival(j))
+            self.arrivals.set(j, INFINITY)
+            return self.deliver(j, -1)
+        self.arrivals.set(j, self.next_arrival(j))  # first, so that the CPU can overlap it with the rest
+        n_rows = self.deliver(j, -1)
+        self.begin(j)
         return n_rows
-
-    cdef inline Arrival next_arrival(self, Py_ssize_t j) except * nogil:
-        self.n_tickets += 1
-        return Arrival(self.dispatch(j), self.n_tickets, j)
-
-    cdef inline void replace_first(self, Arrival arrival) noexcept nogil:
-        """A new arrival is mostly a late one, so the hole sinks to a leaf before it is filled."""
-        cdef Py_ssize_t hole = 0, child = 1
-        while child < self.n_under_way:
-            if child + 1 < self.n_under_way:
-                child += is_earlier(&self.heap[child + 1], &self.heap[child])
-            self.heap[hole] = self.heap[child]
-            hole, child = child, 2 * child + 1
-        self.rise(hole, arrival)
-
-    cdef inline void rise(self, Py_ssize_t hole, Arrival arrival) noexcept nogil:
-        while hole > 0 and is_earlier(&arrival, &self.heap[(hole - 1) // 2]):
-            self.heap[hole] = self.heap[(hole - 1) // 2]
-            hole = (hole - 1) // 2
-        self.heap[hole] = arrival
 
 
 @cython.final

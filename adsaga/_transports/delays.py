@@ -10,6 +10,9 @@ from adsaga._types import Floats
 
 Distribution = Callable[[np.random.Generator, int], Any]
 
+#: Below this, no sum of times overflows.
+_HUGE = 1e100
+
 #: Each has a mean of 1. Pareto's tail of index 1.5 has no variance.
 DISTRIBUTIONS: dict[str, Distribution] = {
     "exponential": lambda random, count: random.standard_exponential(count),
@@ -35,8 +38,8 @@ class Delays:
             raise ValueError(f"delays(generator, count) must return numbers: {error}") from error
         if draws.shape != (count,):
             raise ValueError(f"delays was asked for {count} draws, but returned shape {draws.shape}")
-        if not 0 <= draws.min() <= draws.max() < np.inf:
-            bad = draws[~(np.isfinite(draws) & (draws >= 0))][0]
+        if not 0 <= draws.min() <= draws.max() < _HUGE:
+            bad = draws[~((draws < _HUGE) & (draws >= 0))][0]
             raise ValueError(f"delays must draw finite numbers, 0 or more, but it drew {bad}")
         return draws
 
@@ -63,7 +66,7 @@ def checked_rates(rates: Any, n_workers: int) -> Floats:
         raise ValueError(
             f"rates must have one number for each of {n_workers} workers; got shape {values.shape}"
         )
-    bad = np.flatnonzero(~((values > 1e-100) & (values < 1e100)))
+    bad = np.flatnonzero(~((values > 1 / _HUGE) & (values < _HUGE)))
     if len(bad):
         raise ValueError(f"rates must be finite and above 0, but rates[{bad[0]}] is {values[bad[0]]}")
     return values
