@@ -31,6 +31,7 @@ from bench.peers import SAGA
 
 THREADS = (1, 2)
 SHORTEST_LIMIT = 3.0
+SAGA_SHORTEST_LIMIT = 5.0
 LONGEST_LIMIT = 60.0
 PATIENCE = 3  # a peer gets this many times the fastest peer's time
 SAGA_PATIENCE = 6  # and saga this many times ours, to tell whether we are five times faster
@@ -147,8 +148,9 @@ class Contest:
         to_beat = leader.seconds if leader else LONGEST_LIMIT / PATIENCE
         outclassed_after = max(OUTCLASSED * to_beat, ALWAYS_REPEATED)
         settled_after = SETTLED * to_beat
+        shortest_limit = SHORTEST_LIMIT
         if peer.name == SAGA:
-            outclassed_after = math.inf
+            outclassed_after, shortest_limit = math.inf, SAGA_SHORTEST_LIMIT
             if best := self._result.our_best:
                 settled_after = max(settled_after, SAGA_PATIENCE * best.seconds)
         return time_peer(
@@ -157,7 +159,7 @@ class Contest:
             threads,
             self._optimum,
             self._memory(peer, threads),
-            limit=math.ceil(max(SHORTEST_LIMIT, PATIENCE * to_beat, settled_after)),
+            limit=math.ceil(max(shortest_limit, PATIENCE * to_beat, settled_after)),
             settled_after=settled_after,
             outclassed_after=outclassed_after,
         )
@@ -171,10 +173,10 @@ class Contest:
         if leader is None or timing.at_least is None or (timing is not leader and timing.solver != SAGA):
             return timing
         peer = next(peer for peer in peers if peer.name == timing.solver)
-        last_rung = rung_of(timing.fits[0].tol) if timing.finished else 5 * DECADE
+        last_rung = rung_of(timing.fits[0].tol) if timing.finished else 3 * DECADE
         tried = {fit.tol for fit in timing.trials}
         trials = list(timing.trials)
-        limit = max(OUTCLASSED * leader.seconds, timing.seconds if timing.finished else 0)
+        limit = max(1.0, OUTCLASSED * (timing if timing.finished else leader).seconds)
         with SolverProcess(peer, self._workload, timing.threads, limit) as run, suppress(SolverFailed):
             for tol in map(tolerance, range(FIRST_RUNG, last_rung, DECADE)[-TRACED_FITS:]):
                 if tol not in tried:
