@@ -12,13 +12,7 @@ class Sampler:
     start: int
     stop: int
     def __init__(
-        self,
-        start: int,
-        stop: int,
-        seed: int,
-        reshuffles: bool,
-        priorities: NDArray[np.float32] | None = None,
-        uniform_share: float = 1.0,
+        self, start: int, stop: int, seed: int, reshuffles: bool, priorities: NDArray[np.float32] | None = None
     ) -> None: ...
     def draw(self, count: int) -> Indices: ...
 
@@ -94,14 +88,15 @@ class BlockWorker(Worker):
 class LocalStepWorker(Worker):
     def __init__(
         self,
-        table: Table,
-        sampler: Sampler,
+        tables: list[Table],
+        projections: list[Floats],
+        start: int,
+        stop: int,
+        seed: int,
         block: int,
         n_rows_in_all: int,
         threshold: float,
         steps: Floats,
-        crowding: Floats | None,
-        priorities: NDArray[np.float32],
     ) -> None: ...
 
 class TermWorker(Worker):
@@ -214,14 +209,15 @@ class LocalStepServer(Server):
         ledger: Ledger,
         n_rows: int,
         steps: Floats,
+        deflation: Floats,
         width: int,
         l1: float,
         l2: float,
-        pull: float,
+        pulls: bool,
         synchronous: bool,
         paced: bool,
     ) -> None: ...
-    def place(self, x: Floats) -> None: ...
+    def project(self) -> None: ...
 
 class Team:
     server: Server

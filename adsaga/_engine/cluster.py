@@ -44,6 +44,12 @@ class Cluster(Shards, Protocol):
     def charge_pass(self) -> None:
         """Note that every worker has been over its rows once without messages; a virtual clock moves on."""
 
+    def unite(self, united: bool) -> None:
+        """If all rows are in this process's memory, let one worker have them all, or with False undo that.
+
+        Only a `LocalStepPlan` can make such a worker.
+        """
+
     def affordable_messages(self, size: int, pass_cost: float) -> float:
         """How many messages of `size` numbers a worker can send in a pass before they slow it noticeably."""
 
@@ -70,23 +76,16 @@ class LocalStepPlan:
     n_rows: int
     l1: float
     steps: Floats
-    crowding: Floats | None
-    uniform_share: float
 
-    def worker(self, index: int, shard: Shard, start: int, stop: int, shares_table: bool) -> _core.Worker:
-        if shard.priorities is None:
-            shard.priorities = np.zeros(shard.n_rows, np.float32)
-        seed = _worker_seed(self.seed, index)
-        sampler = _core.Sampler(start, stop, seed, True, shard.priorities, self.uniform_share)
+    def worker(
+        self, index: int, shard: Shard | list[Shard], start: int, stop: int, shares_table: bool
+    ) -> _core.Worker:
+        """After `Cluster.unite` the one worker is given every shard, and the range runs through them."""
+        shards = shard if isinstance(shard, list) else [shard]
+        tables, projections = [part.table for part in shards], [part.projections for part in shards]
+        seed, block = _worker_seed(self.seed, index), self.blocks[index]
         return _core.LocalStepWorker(
-            shard.table,
-            sampler,
-            self.blocks[index],
-            self.n_rows,
-            self.l1,
-            self.steps,
-            self.crowding,
-            shard.priorities,
+            tables, projections, start, stop, seed, block, self.n_rows, self.l1, self.steps
         )
 
 

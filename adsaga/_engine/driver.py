@@ -54,7 +54,7 @@ def solve(
         history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
         excesses: list[float] = []
         budget = settings.max_iter * problem.n_rows
-        may_go_on = pilot.open(problem.n_rows)
+        may_go_on = pilot.open(problem.n_rows if settings.checks_every_epoch else budget)
         while True:
             rows_done = cluster.ledger.n_rows
             verdict = pilot.check()
@@ -71,7 +71,9 @@ def solve(
             observe(progress)
             if ending is not None:
                 return progress
-            pilot = pilot.successor()
+            if (successor := pilot.successor()) is not pilot:
+                pilot, excesses = successor, []
+                continue
             epoch_end = rows_done + problem.n_rows
             may_go_on = pilot.advance(min(budget, epoch_end) if settings.checks_every_epoch else budget)
 

@@ -134,6 +134,24 @@ TARGET static void PRIMITIVE(cell_add)(const Row *row, const double *restrict sc
         for (ptrdiff_t t = 0; t < n; t++) cells[2 * t] += scale * a[t];
 }
 
+/* Moves share * h from the forces to the mean. Returns the squared length of the model's move. */
+TARGET static double PRIMITIVE(push)(const double *restrict h, double share, const double *restrict steps,
+                                     ptrdiff_t n_columns, ptrdiff_t width, double threshold,
+                                     double *restrict forces, double *restrict mean) {
+    double motion = 0;
+    ptrdiff_t n_runs = width == 1 ? 1 : n_columns, run = width == 1 ? n_columns : width;
+    for (ptrdiff_t j = 0; j < n_runs; j++, h += run, forces += run, mean += run) {
+#pragma omp simd reduction(+ : motion)
+        for (ptrdiff_t t = 0; t < run; t++) {
+            double move = share * h[t], force = forces[t] - move;
+            forces[t] = force;
+            mean[t] += move;
+            motion += (fabs(force) >= threshold ? move * move : 0) * (width == 1 ? steps[t] : steps[j]);
+        }
+    }
+    return motion;
+}
+
 TARGET static void PRIMITIVE(widen)(const float *restrict values, ptrdiff_t n, double *restrict out) {
     for (ptrdiff_t t = 0; t < n; t++) out[t] = values[t];
 }
@@ -231,6 +249,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(add_many),
     PRIMITIVE(cell_dot),
     PRIMITIVE(cell_add),
+    PRIMITIVE(push),
     PRIMITIVE(widen),
     PRIMITIVE(subtract),
     PRIMITIVE(add_moments),

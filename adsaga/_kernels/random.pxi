@@ -5,6 +5,8 @@ import numpy as np
 from libc.math cimport isfinite
 from libc.stdint cimport uint64_t
 
+cdef double UNIFORM_SHARE = 0.25
+
 
 cdef inline uint64_t next_bits(uint64_t *state) noexcept nogil:
     """SplitMix64 (Steele, Lea and Flood)."""
@@ -28,7 +30,7 @@ cdef inline Py_ssize_t next_below(uint64_t *state, Py_ssize_t bound) noexcept no
 cdef class Sampler:
     """Draws rows from start to stop: independently, or pass after pass in a new order.
 
-    With `priorities`, one for each row of the shard, a pass visits each row in proportion to its priority
+    With `priorities`, one for each of these rows, a pass visits each row in proportion to its priority
     at the start of that pass, mixed with a uniform share so that no row is forgotten.
     """
 
@@ -39,15 +41,14 @@ cdef class Sampler:
     cdef Py_ssize_t[::1] order
     cdef const float[::1] priorities
     cdef float[::1] visits_due
-    cdef double uniform_share
 
     def __init__(
         self, Py_ssize_t start, Py_ssize_t stop, uint64_t seed, bint reshuffles,
-        const float[::1] priorities=None, double uniform_share=1.0,
+        const float[::1] priorities=None,
     ):
         cdef Py_ssize_t i, size = stop - start
         self.start, self.stop, self.state, self.reshuffles = start, stop, seed, reshuffles
-        self.priorities, self.uniform_share = priorities, uniform_share
+        self.priorities = priorities
         if priorities is not None:
             self.order, self.visits_due = np.empty(2 * size + 1, np.intp), np.empty(size, np.float32)
             for i in range(size):
@@ -77,12 +78,12 @@ cdef class Sampler:
         cdef Py_ssize_t i, size = self.stop - self.start
         cdef double total = 0, base = 1, scale = 0, due
         for i in range(size):
-            total += self.priorities[self.start + i]
+            total += self.priorities[i]
         if total > 0 and isfinite(total):
-            base, scale = self.uniform_share, (1 - self.uniform_share) * size / total
+            base, scale = UNIFORM_SHARE, (1 - UNIFORM_SHARE) * size / total
         self.pass_length = 0
         for i in range(size):
-            due = self.visits_due[i] + base + (scale * self.priorities[self.start + i] if scale else 0)
+            due = self.visits_due[i] + base + (scale * self.priorities[i] if scale else 0)
             while due >= 1 and self.pass_length < self.order.shape[0]:
                 self.order[self.pass_length] = self.start + i
                 self.pass_length += 1

@@ -22,6 +22,7 @@ typedef struct {
     void (*add_many)(const Row *, const double *, ptrdiff_t, ptrdiff_t, double *);
     double (*cell_dot)(const Row *, const double *, ptrdiff_t, double, double *);
     void (*cell_add)(const Row *, const double *, ptrdiff_t, double *);
+    double (*push)(const double *, double, const double *, ptrdiff_t, ptrdiff_t, double, double *, double *);
     void (*widen)(const float *, ptrdiff_t, double *);
     void (*subtract)(const Row *, const double *, double *);
     void (*add_moments)(const double *, ptrdiff_t, double, double *, double *);

@@ -19,6 +19,9 @@ cdef extern from "_kernels/simd.h" nogil:
         void (*add_many)(const Row *, const double *, Py_ssize_t, Py_ssize_t, double *) noexcept nogil
         double (*cell_dot)(const Row *, const double *, Py_ssize_t, double, double *) noexcept nogil
         void (*cell_add)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
+        double (*push)(
+            const double *, double, const double *, Py_ssize_t, Py_ssize_t, double, double *, double *
+        ) noexcept nogil
         void (*widen)(const float *, Py_ssize_t, double *) noexcept nogil
         void (*subtract)(const Row *, const double *, double *) noexcept nogil
         void (*add_moments)(const double *, Py_ssize_t, double, double *, double *) noexcept nogil

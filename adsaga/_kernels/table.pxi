@@ -2,6 +2,10 @@
 
 import numpy as np
 
+cdef enum:
+    ENTRIES_AHEAD = 8
+    ROWS_AHEAD = 3
+
 
 @cython.final
 cdef class Table:
@@ -21,15 +25,18 @@ cdef class Table:
         self.matrix, self.loss, self.width, self.bias = matrix, loss, loss.width, bias
         self.targets, self.weights, self.entries = targets, weights, entries
 
+    cdef inline void prefetch_entry(self, Py_ssize_t i) noexcept nogil:
+        self.matrix.prefetch_start(i)
+        prefetch(&self.targets[i])
+        prefetch(&self.weights[i])
+        prefetch(&self.entries[i, 0])
+
     cdef inline void prefetch_visit(self, const Py_ssize_t *rows, Py_ssize_t t, Py_ssize_t n) noexcept nogil:
         """While rows[t] is visited, fetch what the next ones need: first where they are, then themselves."""
-        if t + 8 < n:
-            self.matrix.prefetch_start(rows[t + 8])
-            prefetch(&self.targets[rows[t + 8]])
-            prefetch(&self.weights[rows[t + 8]])
-            prefetch(&self.entries[rows[t + 8], 0])
-        if t + 3 < n:
-            self.matrix.prefetch_row(rows[t + 3])
+        if t + ENTRIES_AHEAD < n:
+            self.prefetch_entry(rows[t + ENTRIES_AHEAD])
+        if t + ROWS_AHEAD < n:
+            self.matrix.prefetch_row(rows[t + ROWS_AHEAD])
 
     def evaluate(
         self, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] x,

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
 
@@ -117,83 +116,3 @@ cdef class BlockWorker(Worker):
                 if stores:
                     entry[k] = slopes[slot * width + k]
         self.batch.accumulate(&self.scales[0, 0], &self.h[0])
-
-
-cdef class LocalStepWorker(Worker):
-    """Applies each row's change to its own copy of the model at once, so a row costs its non-zeros.
-
-    The state is a force for each coefficient (see LocalStepServer). A row's new entry is the slope at the
-    margin that the step itself leads to, so no step is too long. `crowding` exaggerates the worker's own
-    effect on a column, to leave room for the workers that move it at the same time.
-    """
-
-    cdef Table table
-    cdef Batch batch
-    cdef double threshold, row_share
-    cdef const double[::1] steps, crowding
-    cdef double[:, ::1] cells
-    cdef double[::1] margins, slopes
-    cdef float[::1] priorities
-
-    def __init__(
-        self, Table table, Sampler sampler, Py_ssize_t block, Py_ssize_t n_rows_in_all, double threshold,
-        const double[::1] steps, const double[::1] crowding, float[::1] priorities,
-    ):
-        Worker.__init__(self, steps.shape[0] * table.width, sampler, block)
-        self.table, self.batch = table, Batch(table.matrix, 1, 0.0, 1)
-        self.threshold, self.row_share = threshold, 1.0 / n_rows_in_all
-        self.steps, self.crowding, self.priorities = steps, crowding, priorities
-        self.cells = np.empty((steps.shape[0], table.width + 1))
-        self.margins, self.slopes = np.empty(2 * table.width), np.empty(2 * table.width)
-
-    cdef void read(self, const double *state) noexcept nogil:
-        cdef Py_ssize_t j, k, width = self.table.width, last = self.steps.shape[0] - 1
-        cdef double force, crowding = 1, discount = 0
-        cdef double *cell = &self.cells[0, 0]
-        cdef double *h = &self.h[0]
-        for j in range(last + 1):
-            if self.crowding is not None:
-                crowding = self.crowding[j]
-                discount = 1 - 1 / crowding
-            for k in range(width):
-                # A longer step on a smaller force stands for the same coefficient.
-                force = state[j * width + k]
-                force -= discount * shrink(force, self.threshold * (j < last))
-                cell[k] = h[j * width + k] = force
-            cell[width] = self.steps[j] * crowding
-            cell += width + 1
-        self.informed = True
-
-    cdef int visit(self) except -1 nogil:
-        cdef Py_ssize_t t, j, k, width = self.table.width
-        cdef double n_rows = 1 / self.row_share
-        cdef const double *cells = &self.cells[0, 0]
-        cdef double *h = &self.h[0]
-        for t in range(self.n_drawn):
-            self.table.prefetch_visit(&self.drawn[0], t, self.n_drawn)
-            self.step(self.drawn[t])
-        for j in range(self.steps.shape[0]):
-            for k in range(width):
-                h[j * width + k] = n_rows * (h[j * width + k] - cells[j * (width + 1) + k])
-        return 0
-
-    cdef void step(self, Py_ssize_t i) noexcept nogil:
-        cdef Py_ssize_t k, width = self.table.width
-        cdef Row *row = self.batch.load(0, i)
-        cdef double *intercept = &self.cells[self.steps.shape[0] - 1, 0]
-        cdef double *entry = &self.table.entries[i, 0]
-        cdef double *margins = &self.margins[0]
-        cdef double *slopes = &self.slopes[0]
-        cdef double share = self.table.weights[i] * self.row_share, bias = self.table.bias
-        cdef double reach = bias * intercept[width], curvature, change = 0
-        for k in range(width):
-            margins[k] = reach * intercept[k]
-        reach = share * (reach + simd.cell_dot(row, &self.cells[0, 0], width, self.threshold, margins))
-        curvature = self.table.loss.settle(margins, self.table.targets[i], entry, reach, slopes)
-        for k in range(width):
-            entry[k], slopes[k] = slopes[k], share * (entry[k] - slopes[k])
-            intercept[k] += bias * slopes[k]
-            change += fabs(slopes[k])
-        if change != 0:
-            simd.cell_add(row, slopes, width, &self.cells[0, 0])
-        self.priorities[i] = sqrt(reach * curvature)

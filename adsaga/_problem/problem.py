@@ -38,6 +38,7 @@ class Problem:
     n_rows: int
     n_dense_entries: int
     n_sparse_entries: int
+    means: Floats  # each column's weighted mean, the intercept's last
     squares: Floats  # each column's weighted mean square, the intercept's last; 0 if it can do nothing
     densities: Floats  # the share of rows that store each column
     offsets: Floats | None

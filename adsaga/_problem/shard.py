@@ -46,9 +46,9 @@ class Shard:
     sample: Indices
     sample_curvature: Floats
     row_norms: Floats | None = None
-    # The certificate's slopes, and the chance of each row in a pass of local steps.
+    # The certificate's slopes, and the rows' products with the directions that local steps deflate.
     dual_slopes: Floats
-    priorities: np.ndarray | None = None
+    projections: Floats
 
     def __init__(self, matrix: _core.Matrix, y: Labels, sample_weight: Floats) -> None:
         self.matrix, self.y, self.sample_weight = matrix, y, sample_weight
@@ -61,7 +61,7 @@ class Shard:
         self.entries = np.zeros((self.n_rows, loss.width))
         self.margins, self.slopes = np.empty_like(self.entries), np.empty_like(self.entries)
         self.table = _core.Table(self.matrix, loss.kernel(), self.bias, targets, weights, self.entries)
-        self.row_norms = self.priorities = None
+        self.row_norms, self.projections = None, np.empty((self.n_rows, 0))
 
     def zero_model(self) -> Floats:
         return np.zeros((self.matrix.n_columns + 1, self.loss.width))

@@ -56,8 +56,8 @@ def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int 
     offsets = None
     if may_centre and objective.fit_intercept:
         offsets = _centre(shards, *moments[:, :-1], n_rows)
-    _, squares, densities = moments
-    squares[-1], densities[-1] = objective.fit_intercept, 1
+    means, squares, densities = moments
+    means[-1], squares[-1], densities[-1] = objective.fit_intercept, objective.fit_intercept, 1
     return Problem(
         shards,
         loss,
@@ -67,6 +67,7 @@ def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int 
         n_rows,
         n_dense,
         n_sparse,
+        means,
         squares,
         densities,
         offsets,
@@ -175,7 +176,7 @@ def _column_moments(shard: Shard) -> Floats:
 
 
 def _centre(shards: Shards, means: Floats, squares: Floats, densities: Floats, n_rows: int) -> Floats | None:
-    """Centre the columns that lie close to the intercept's, and update their `squares`.
+    """Centre the columns that lie close to the intercept's, and update their moments.
 
     Only a column that every row stores can be centred without filling the matrix in.
     """
@@ -193,7 +194,7 @@ def _centre(shards: Shards, means: Floats, squares: Floats, densities: Floats, n
         variances = residual_squares - residual_means**2
         variances[variances <= 1e-10 * residual_squares] = 0  # a constant, which the intercept does for free
     shards.ask(_set_offsets, offsets)
-    squares[full] = variances
+    means[full], squares[full] = 0, variances
     return offsets
 
 

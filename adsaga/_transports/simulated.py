@@ -117,6 +117,9 @@ class SimulatedCluster:
         totals = np.add.reduceat(self.delays.draw(int(n_blocks.sum())), np.cumsum(n_blocks) - n_blocks)
         self.clock.now += (self.sizes / self.delays.rates * totals / n_blocks).max() + self.delays.latency
 
+    def unite(self, united: bool) -> None:
+        """The simulated rows are apart."""
+
     def affordable_messages(self, size: int, pass_cost: float) -> float:
         cheap = max(_FREE_MESSAGES, pass_cost / (25 * size + 1000)) / len(self.sizes)
         if not self.delays.latency:

@@ -37,7 +37,7 @@ class Seating:
     def __init__(self, rows: Rows, n_workers: int, n_threads: int, shares_rows: bool = False) -> None:
         n_workers = max(min(n_workers, rows.n_rows), 1)
         self.concurrency = min(n_threads, n_workers)
-        self.shares_rows = shares_rows
+        self.shares_rows, self.united = shares_rows, False
         bounds = split_evenly(rows.n_rows, n_workers)
         self.sizes = np.diff(bounds)
         self.shards: list[Any] = []
@@ -84,7 +84,8 @@ class ThreadCluster(Seating):
         return task()
 
     def build_workers(self, plan: Plan) -> list[_core.Worker]:
-        return [plan.worker(index, *place, self.shares_rows) for index, place in enumerate(self.places)]
+        places = [(self.shards, 0, int(self.sizes[0]))] if self.united else self.places
+        return [plan.worker(index, *place, self.shares_rows) for index, place in enumerate(places)]
 
     def start(self, server: _core.Server, plan: Plan) -> None:
         self._team = None  # free the old workers' copies of the model first
@@ -109,6 +110,13 @@ class ThreadCluster(Seating):
 
     def charge_pass(self) -> None:
         """Real time needs no help."""
+
+    def unite(self, united: bool) -> None:
+        bounds = split_evenly(int(self.sizes.sum()), 1 if united else len(self.places))
+        self.united, self.sizes = united, np.diff(bounds)
+        self.concurrency = 1 if united else len(self.shards)
+        rows_done, self.ledger = self.ledger.n_rows, _core.Ledger(len(self.sizes))
+        self.ledger.n_rows = rows_done
 
     def affordable_messages(self, size: int, pass_cost: float) -> float:
         return pass_cost / len(self.sizes) / (25 * size + 1000)

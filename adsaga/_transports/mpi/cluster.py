@@ -101,6 +101,9 @@ class MpiCluster:
     def charge_pass(self) -> None:
         """Real time needs no help."""
 
+    def unite(self, united: bool) -> None:
+        """Rows never leave their rank."""
+
     def affordable_messages(self, size: int, pass_cost: float) -> float:
         n_workers = len(self.sizes)
         round_cost = self.round_cost(size) + n_workers * _STEP_COST * size
