@@ -15,6 +15,7 @@ from adsaga._engine.pilot import Pilot, Verdict
 from adsaga._engine.settings import Settings
 from adsaga._problem.certificate import Certificate
 from adsaga._problem.hessian import Outline
+from adsaga._problem.line_search import search_line
 from adsaga._problem.problem import Check
 from adsaga._types import Floats
 
@@ -38,7 +39,7 @@ class CurvaturePilot(Pilot):
         self.opening: Check | None = None
         self.server: _core.GradientServer | None = None
         self.boldness = 1.0  # scales the messages' steps; halved whenever they overshoot
-        self.n_setbacks = 0
+        self.n_setbacks = self.n_straight = 0
         self.table_is_stale = True
         self.took_messages = False
         self.checked_at = cluster.ledger.n_rows
@@ -81,12 +82,17 @@ class CurvaturePilot(Pilot):
     def _review(self, model: NewtonModel, check: Check) -> Check:
         """Compare the gain since the last check with the forecast, and back off if it fell short."""
         best = model.check
-        gain = best.objective - check.objective + self.problem.rounding(best.objective)
+        rounding = self.problem.rounding(best.objective)
+        gain = best.objective - check.objective + rounding
         achieved = gain / max(model.decrement / 2, 1e-300)
         if os.environ.get("DBG"): print(f"    achieved {achieved:.2f} bold {self.boldness:.2f} damp {model.damping:.1e} grow {model.sample_growth} msgs {self.took_messages}")
-        self.achieved = achieved
         if achieved > 0.75:
             model.trust()
+        # A gain of twice the forecast means that the objective was straight where the model bends.
+        straight = 1.8 < achieved < 2.1 and not self.took_messages and model.decrement > 10 * rounding
+        self.n_straight = self.n_straight + 1 if straight else 0
+        if self.n_straight > 1:
+            return self._search_line(model)
         if achieved > K("AC", 0.25):
             return check
         self.table_is_stale = True
@@ -95,19 +101,14 @@ class CurvaturePilot(Pilot):
             self.n_setbacks += 1
             self.took_messages = False
             return self._review(model, self.problem.check(model.point))
-        model.distrust()
-        return self._backtrack(model, check)
+        return self._search_line(model)
 
-    def _backtrack(self, model: NewtonModel, check: Check) -> Check:
-        """Shorten Newton's step until it descends, each time to the minimum of a parabola."""
-        best, length = model.check, 1.0
-        for _ in range(40):
-            forecast, rise = length * model.decrement, check.objective - best.objective
-            if rise <= self.problem.rounding(best.objective) - forecast / 20:
-                return check
-            length *= min(max(forecast / (2 * (rise + forecast)), 0.1), 0.5) if np.isfinite(rise) else 0.1
-            check = self.problem.check(best.x + length * (model.point - best.x))
-        return self.problem.check(best.x)
+    def _search_line(self, model: NewtonModel) -> Check:
+        x = model.check.x
+        length = search_line(self.problem, x, model.point - x, model.decrement)
+        if length <= 1:
+            model.distrust(length)
+        return self.problem.check(x + length * (model.point - x))
 
     def advance(self, until_rows: int) -> bool:
         model, n_rows, ledger = self.model, self.problem.n_rows, self.cluster.ledger

@@ -19,7 +19,7 @@ from adsaga._problem.certificate import Certificate
 from adsaga._problem.hessian import Outline
 from adsaga._problem.problem import Problem
 from adsaga._problem.survey import Objective, survey
-from adsaga._types import Floats, Labels
+from adsaga._types import EPSILON, Floats, Labels
 
 Ending = Literal["certified", "rounding", "max_iter", "stopped"]
 
@@ -59,7 +59,7 @@ def solve(
             rows_done = cluster.ledger.n_rows
             verdict = pilot.check()
             excesses.append(verdict.excess)
-            ending = _ending(pilot, verdict, excesses) if settings.stops_at_optimum else None
+            ending = _ending(pilot, verdict, excesses, history) if settings.stops_at_optimum else None
             if ending is None and (rows_done >= budget or not may_go_on):
                 verdict, ending = pilot.conclude(verdict), "max_iter" if may_go_on else "stopped"
             # The last block may end a few rows past the budget.
@@ -100,7 +100,7 @@ def _first_pilot(cluster: Cluster, settings: Settings, problem: Problem, warm_st
     return (CurvaturePilot if np.isfinite(hessian_cost) else first_order_pilot)(cluster, settings, certificate, x)
 
 
-def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float]) -> Ending | None:
+def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float], history: dict[str, list[float]]) -> Ending | None:
     problem, tol = pilot.problem, pilot.settings.tol
     if tol > 0 and verdict.gap <= tol * verdict.objective:
         return "certified"
@@ -108,4 +108,7 @@ def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float]) -> Ending | N
         return "rounding"
     recent, earlier = excesses[-pilot.patience :], excesses[: -pilot.patience]
     settled = bool(earlier) and min(recent) > min(earlier) / 2
-    return "rounding" if settled and verdict.excess <= problem.rounding(verdict.objective) else None
+    if not settled:
+        return None
+    vanished = not problem.penalty and verdict.objective <= EPSILON * min(history["objective"][0], problem.zero_loss)
+    return "rounding" if vanished or verdict.excess <= problem.rounding(verdict.objective) else None

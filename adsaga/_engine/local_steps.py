@@ -47,7 +47,8 @@ class LocalStepPilot(Pilot):
         mean_squared_slope = problem.loss.max_curvature * self.constant_loss + 1e-300
         least_square = problem.n_rows * problem.penalty.l1**2 / mean_squared_slope / K("S0", 20)
         self.squares = problem.squares + least_square if least_square else problem.squares
-        self.metric = ColumnSteps.capped(problem, self.squares, self._first_caution())
+        self.least_caution, caution = self._range_of_caution()
+        self.metric = ColumnSteps.capped(problem, self.squares, caution)
         self.overlap = _OVERLAP
         self.best: Verdict | None = None
         self.latest: Verdict | None = None
@@ -66,20 +67,19 @@ class LocalStepPilot(Pilot):
     def _epochs(self) -> float:
         return (self.cluster.ledger.n_rows - self.began_at) / self.problem.n_rows
 
-    @property
-    def _least_caution(self) -> float:
-        return self.curvature / (_COLUMN_STIFFNESS * self.problem.n_rows)
-
-    def _first_caution(self) -> float:
-        """The least that keeps an average row's stiffness within bounds."""
-        problem, caution = self.problem, self._least_caution
+    def _range_of_caution(self) -> tuple[float, float]:
+        """The least worth trying, and the least that keeps an average row's stiffness within bounds."""
+        problem, penalty = self.problem, self.problem.penalty
+        least = caution = self.curvature / (_COLUMN_STIFFNESS * problem.n_rows)
         budget = _STIFFNESS * problem.n_rows / self.curvature
-        while True:
-            stiffness = np.maximum(caution * self.squares, problem.penalty.l2 or 1e-300)
-            excess = (problem.squares / stiffness).sum() / budget
-            if excess <= 1:
-                return caution
-            caution *= max(excess, 1.5)
+        while (total := (problem.squares / np.maximum(caution * self.squares, penalty.l2 or 1e-300)).sum()) > budget:
+            caution *= max(total / budget, 1.5)
+        squares, n_determined = problem.squares, problem.n_rows // 4 + 1
+        if penalty.l2 and not penalty.l1 and np.count_nonzero(squares) > problem.n_rows + n_determined:
+            # With more columns than rows, only the penalty holds some directions, and caps would stall them.
+            if np.count_nonzero(squares > penalty.l2 / caution) > n_determined:
+                caution = penalty.l2 / np.partition(squares, -n_determined)[-n_determined]
+        return min(least, caution), caution
 
     def open(self, until_rows: int) -> bool:
         if self.start[:-1].any():
@@ -269,9 +269,9 @@ class LocalStepPilot(Pilot):
             self.overlap /= 2
         elif self.epochs_left and self.epochs_left < K("EASY", 15):
             return
-        elif self.balance > K("BH", 1) and caution > self._least_caution and not several:
-            caution = max(caution / min(2 * self.balance**0.5, 8), self._least_caution)
-        elif self.balance < K("BL", 0.01) and self.epochs_left > 40 + 2 * rank and rank < min(self._greatest_rank, self._epochs * 4):
+        elif self.balance > K("BH", 1) and caution > self.least_caution and not several:
+            caution = max(caution / min(2 * self.balance**0.5, 8), self.least_caution)
+        elif self.epochs_left > 40 + 2 * rank and rank < min(self._greatest_rank, self._epochs * 4):
             rank = max(2 * rank, 16)
         elif self.balance < K("BL", 0.01) and self.epochs_left > 40:
             caution *= 3

@@ -69,13 +69,20 @@ class NewtonModel:
     def _is_near(self) -> bool:
         return self.problem.loss.is_quadratic or self.decrement < 1e-3 * self.check.objective
 
-    def distrust(self) -> None:
-        """Newton's step overshot, so the next estimate is damped and takes more rows."""
-        self.damping = min(max(10 * self.damping, 1e-3), 1.0)
+    def distrust(self, length: float) -> None:
+        """Only this share of Newton's step was good: the next estimate takes more rows, and may be damped."""
         self.sample_growth = min(2 * self.sample_growth, self.problem.n_rows / self.hessian.outline.sample_size)
+        self.cost_since_estimate = np.inf
+        if length < 0.2 and not self.problem.loss.is_quadratic:
+            self.damping = min(max(10 * self.damping, self._least_damping), 1.0)
 
     def trust(self) -> None:
-        self.damping = self.damping / 5 if self.damping > 1e-6 else 0.0
+        self.damping = self.damping / 10 if self.damping > self._least_damping / 100 else 0.0
+
+    @property
+    def _least_damping(self) -> float:
+        """Nearly separable rows leave so little curvature that any fixed damping would swamp it."""
+        return K("LD", 1e-3) * min(self.check.objective / self.problem.zero_loss, 1)
 
     def _misses_columns(self) -> bool:
         problem = self.problem

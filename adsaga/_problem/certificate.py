@@ -59,6 +59,8 @@ class Certificate:
             previous = gap
 
     def _offer(self, check: Check, loss_gap: float, correlations: Floats, slope_sizes: float) -> float:
+        if self.problem.classes is None:  # residuals may all be rounding, and the penalty everything
+            slope_sizes += np.sqrt(check.objective)
         if not self.problem.penalty or not np.abs(correlations[-1]).max() <= _BALANCED * slope_sizes:
             return np.inf
         with np.errstate(over="ignore"):

@@ -151,6 +151,8 @@ def _draw_sample(shard: Shard, importance: Floats, fraction: float, scales: Floa
 def _add_gram(shard: Shard, weights: Floats, positions: np.ndarray, gram: Floats) -> None:
     kept = np.flatnonzero(weights > 1e-12 * weights.max(initial=0))
     rows, weights, size = shard.sample[kept], weights[kept], len(gram)
+    if not size:
+        return
     entries = min(shard.matrix.n_entries / max(shard.n_rows, 1) + 1, size)
     pairwise_cost, product_cost = _gram_costs(entries, size)
     if shard.matrix.is_sparse and pairwise_cost < product_cost:

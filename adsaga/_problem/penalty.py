@@ -29,6 +29,11 @@ class Penalty:
         gradient += loss_gradient
         return gradient
 
+    def subgradient(self, x: Floats) -> Floats:
+        force = self.l2 * x + self.l1 * np.sign(x)
+        force[-1] = 0
+        return force
+
     def unbalanced_force(self, x: Floats, loss_gradient: Floats) -> Floats:
         """The objective's shortest subgradient."""
         force = self.smooth_gradient(x, loss_gradient)

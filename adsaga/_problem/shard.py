@@ -49,6 +49,8 @@ class Shard:
     # The certificate's slopes, and the rows' products with the directions that local steps deflate.
     dual_slopes: Floats
     projections: Floats
+    # The margins at the start of a line search, and their rate of change.
+    line: tuple[Floats, Floats]
 
     def __init__(self, matrix: _core.Matrix, y: Labels, sample_weight: Floats) -> None:
         self.matrix, self.y, self.sample_weight = matrix, y, sample_weight
