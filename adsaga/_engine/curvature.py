@@ -51,6 +51,10 @@ class CurvaturePilot(Pilot):
         few = len(self.cluster.sizes) <= _FEW_WORKERS and not self.settings.checks_every_epoch
         return few and overlap < self.problem.n_rows / 2
 
+    @property
+    def _keeps_work_during_checks(self) -> bool:
+        return len(self.cluster.sizes) > _FEW_WORKERS or self.settings.checks_every_epoch
+
     def open(self, until_rows: int) -> bool:
         """From a cold start, noisy steps gain more than exact ones, and need no pass over X first."""
         problem = self.problem

@@ -74,11 +74,15 @@ class Pilot(ABC):
         self.cluster.ledger.n_rows += self.problem.n_rows
         self.cluster.charge_pass()
 
+    @property
+    def _keeps_work_during_checks(self) -> bool:
+        return True
+
     def _run(self, until_rows: int) -> bool:
         """Advance, and let the workers go on during the check that follows.
 
         They stop an epoch later, since they would only be following a straggler's stale entries.
         """
-        n_rows = self.problem.n_rows
-        spare_rows = self.settings.max_iter * n_rows - until_rows
+        n_rows = self.problem.n_rows if self._keeps_work_during_checks else 0
+        spare_rows = self.settings.max_iter * self.problem.n_rows - until_rows
         return self.cluster.advance(until_rows, max(min(n_rows, spare_rows), 0))

@@ -12,7 +12,7 @@ from adsaga import _core
 from adsaga._engine.cluster import Plan
 from adsaga._problem.questions import merge
 from adsaga._transports.mpi.errors import Failure
-from adsaga._transports.mpi.letters import Kind, Letter
+from adsaga._transports.mpi.letters import Kind, Letter, Tray
 from adsaga._transports.threads import Rows, Seating
 from adsaga._types import Floats
 
@@ -51,7 +51,7 @@ class Crew:
         self._n_done = dict.fromkeys(self._tasks, 0)
         self._threads: list[threading.Thread] = []
 
-    def begin(self, outbox: SimpleQueue[Letter]) -> None:
+    def begin(self, outbox: Tray) -> None:
         self._outbox = outbox
         for shard in self.seating.shards:
             self._threads.append(

@@ -3,14 +3,12 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from queue import Empty, SimpleQueue
 
 from mpi4py import MPI
 
 from adsaga._transports.mpi.codec import Codec, encode_object
 from adsaga._transports.mpi.errors import LostRank
-from adsaga._transports.mpi.letters import Kind, Letter
+from adsaga._transports.mpi.letters import Kind, Letter, Tray
 from adsaga._transports.mpi.post import Parcel, Post
 from adsaga._transports.mpi.signals import Signals
 
@@ -35,7 +33,7 @@ class Exchange:
 
     def __init__(self, comm: MPI.Intracomm, timeout: float, signals: Signals) -> None:
         self.post, self.rank, self.timeout, self._signals = Post(comm), comm.rank, timeout, signals
-        self.local: SimpleQueue[Letter] = SimpleQueue()
+        self.local = Tray()
         self.silences = dict.fromkeys(range(1, comm.size) if comm.rank == 0 else [0], 0.0)  # of live peers
         self.losses: list[LostRank] = []
         self.is_stuck: Callable[[], bool] = lambda: False  # a stuck rank sends no heartbeats
@@ -67,8 +65,8 @@ class Exchange:
         if not self._arrived:  # a rank's last words count before its loss
             self._make_round()
             self._arrived.extend(self.post.collect())
-            while not self.local.empty():
-                self._arrived.append(self.local.get())
+            while self.local.letters:
+                self._arrived.append(self.local.letters.popleft())
         while self._arrived:
             parcel = self._arrived.popleft()
             if isinstance(parcel, Letter):
@@ -86,8 +84,7 @@ class Exchange:
         seconds = nap_after(seconds_waited) if is_urgent else _LONGEST_NAP
         if self.post.is_busy and seconds_waited < 1:
             seconds = min(nap_after(seconds_waited), _LONGEST_NAP_IN_TRANSFER)
-        with suppress(Empty):
-            self._arrived.append(self.local.get(timeout=seconds))
+        self.local.wait(seconds)
 
     def wind_down(self) -> None:
         """The last letter has been written: no heartbeat may follow it, and no signal break off its way."""

@@ -1,5 +1,8 @@
 """What ranks say to each other. Everything goes to rank 0 or comes from it."""
 
+import threading
+from collections import deque
+from contextlib import suppress
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
@@ -34,3 +37,24 @@ class Letter(NamedTuple):
     worker: int = 0
     number: int = 0
     source: int = 0
+
+
+class Tray:
+    """Letters from a rank's other threads, for the one that calls MPI.
+
+    Not a queue.SimpleQueue, whose `get` can block for ever if its short timeout passes at the wrong moment.
+    """
+
+    def __init__(self) -> None:
+        self.letters: deque[Letter] = deque()
+        self._bell = threading.Lock()  # released by a ring
+
+    def put(self, letter: Letter) -> None:
+        self.letters.append(letter)
+        with suppress(RuntimeError):  # it is ringing already
+            self._bell.release()
+
+    def wait(self, seconds: float) -> None:
+        """Return when there is a letter or the time is up, or now and then sooner."""
+        if not self.letters:
+            self._bell.acquire(timeout=seconds)

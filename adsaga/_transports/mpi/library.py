@@ -1,5 +1,6 @@
 """Loading the system's MPI, and finding out what it can do."""
 
+import ctypes
 import os
 from typing import TYPE_CHECKING
 
@@ -59,4 +60,7 @@ def survives_dead_ranks() -> bool:
     from mpi4py import MPI
 
     vendor, version = MPI.get_vendor()
-    return vendor == "Open MPI" and version >= (5,) and bool(MPI.COMM_WORLD.Get_attr(_OPEN_MPI_FT))
+    if vendor != "Open MPI" or version < (5,):
+        return False
+    address = MPI.COMM_WORLD.Get_attr(_OPEN_MPI_FT)  # of an int, as for all of MPI's own attributes
+    return bool(address and ctypes.c_int.from_address(address).value)
