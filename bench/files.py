@@ -10,6 +10,7 @@ page cache.
 
 import argparse
 import json
+import os
 import shutil
 import statistics
 import subprocess
@@ -107,10 +108,15 @@ class Trainer:
     command: Callable[[float], Sequence[object]]  # of a tolerance
     coefficients: Callable[[], np.ndarray]  # from the model that it has just saved
 
-    def run(self, tolerance: float) -> float:
-        start = time.perf_counter()
+    def run(self, tolerance: float) -> tuple[float, float]:
+        """Seconds by the clock, and of the processor."""
+        before, start = os.times(), time.perf_counter()
         subprocess.run(list(map(str, self.command(tolerance))), check=True)
-        return time.perf_counter() - start
+        seconds, after = time.perf_counter() - start, os.times()
+        return (
+            seconds,
+            after.children_user + after.children_system - before.children_user - before.children_system,
+        )
 
     def loosest_tolerance(self, objective: Objective) -> float:
         def suffices(tolerance: float) -> bool:
@@ -157,13 +163,15 @@ def compare_trainers(path: Path, objective: Objective, repeats: int, model: Path
 
     trainers = [ours(1), ours(2), theirs(0), theirs(7)]
     tolerances = [trainer.loosest_tolerance(objective) for trainer in trainers]
-    runs: list[list[tuple[float, float]]] = [[] for _ in trainers]
+    runs: list[list[tuple[float, ...]]] = [[] for _ in trainers]
     for _ in range(repeats):  # in turns, so that a busy minute slows all alike
         for trainer, tolerance, results in zip(trainers, tolerances, runs, strict=True):
-            results.append((trainer.run(tolerance), objective.excess(trainer.coefficients())))
-    times, excesses = np.median(runs, axis=1).T
-    for trainer, tolerance, seconds, excess in zip(trainers, tolerances, times, excesses, strict=True):
-        print(f"  {trainer.name:<28}{seconds:6.2f} s   tolerance {tolerance:.0e}, excess {excess:.0e}")
+            results.append((*trainer.run(tolerance), objective.excess(trainer.coefficients())))
+    medians = np.median(runs, axis=1)
+    for trainer, tolerance, (seconds, cpu, excess) in zip(trainers, tolerances, medians, strict=True):
+        detail = f"{cpu:.2f} s of CPU, tolerance {tolerance:.0e}, excess {excess:.0e}"
+        print(f"  {trainer.name:<28}{seconds:6.2f} s   {detail}")
+    times = medians[:, 0]
     print(f"  Our best is {min(times[2:]) / min(times[:2]):.1f} times as fast as LIBLINEAR's best.")
 
 
