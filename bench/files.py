@@ -33,7 +33,7 @@ from bench._cache import folder
 N_COLUMNS = 50_000
 WORDS_A_ROW = 90
 EXCESS = 1e-6  # every solver must come this close to the optimum, relatively
-TOLERANCES = [10 ** (-half / 2) for half in range(17)]
+TOLERANCES = [10 ** (-half / 2) for half in range(-4, 17)]  # LIBLINEAR's dual does well with loose ones
 
 READERS = {
     "adsaga": "from adsaga.io import read_libsvm as read",
