@@ -22,9 +22,14 @@ def parser(description: str | None, workloads: Collection[str] = ()) -> argparse
         several = {"nargs": "+", "action": "extend", "metavar": "NAME"}
         add("--workload", choices=workloads, help="only these, of %(choices)s", **several)
         add("--solver", help="only solvers with one of these in their names, such as adsaga", **several)
-        add("--libsvm", type=_use_libsvm_folder, metavar="DIR", help="a folder with a9a, a9a.t and w8a")
+        add_libsvm_folder(options)
         add("--fresh", action="store_true", help="ignore the tolerances and defeats that earlier runs found")
     return options
+
+
+def add_libsvm_folder(options: argparse.ArgumentParser) -> None:
+    hint = "a folder with a9a, a9a.t and w8a"
+    options.add_argument("--libsvm", type=_use_libsvm_folder, metavar="DIR", help=hint)
 
 
 def select(options: argparse.ArgumentParser, wanted: list[str] | None, names: Sequence[str]) -> list[str]:

@@ -49,7 +49,7 @@ def synthetic(rows: int) -> Problem:
     return Problem(X, y, "log_loss", alpha=1 / rows, l1_ratio=0.0)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
@@ -58,10 +58,10 @@ def _measure_size(rows: int) -> Size:
     problem = synthetic(rows)
     X, y = problem.X, problem.y
     estimator = our_estimator(problem, max_iter=EPOCHS)
-    before = _peak_bytes()
+    before = peak_bytes()
     seconds = [epoch_seconds(estimator.fit(X, y).history_) for _ in range(REPEATS)]
     data_bytes = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
-    return Size(rows, data_bytes, statistics.median(seconds), _peak_bytes() - before)
+    return Size(rows, data_bytes, statistics.median(seconds), peak_bytes() - before)
 
 
 def measure_sizes() -> list[Size]:

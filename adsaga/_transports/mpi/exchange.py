@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
+from typing import NoReturn
 
 from mpi4py import MPI
 
@@ -19,6 +20,8 @@ _SHORTEST_NAP, _LONGEST_NAP = 2e-5, 5e-3
 #: A long transfer may move on only while both ends poll.
 _LONGEST_NAP_IN_TRANSFER = 2e-4
 _SECONDS_BETWEEN_ROUNDS = 0.02
+#: A death while the communicator was being made may have kept live ranks from getting theirs.
+_SECONDS_TO_SHOW_UP = 5.0
 
 
 def nap_after(seconds_waited: float) -> float:
@@ -35,6 +38,7 @@ class Exchange:
         self.post, self.rank, self.timeout, self._signals = Post(comm), comm.rank, timeout, signals
         self.local = Tray()
         self.silences = dict.fromkeys(range(1, comm.size) if comm.rank == 0 else [0], 0.0)  # of live peers
+        self._strangers = set(self.silences)  # not yet heard from
         self.losses: list[LostRank] = []
         self.is_stuck: Callable[[], bool] = lambda: False  # a stuck rank sends no heartbeats
         self._is_winding_down = False
@@ -73,6 +77,7 @@ class Exchange:
                 return parcel
             if parcel.source in self.silences:
                 self.silences[parcel.source] = 0.0
+                self._strangers.discard(parcel.source)
                 kind, worker, number = parcel.label
                 if kind != Kind.HEARTBEAT:
                     body = self._codecs[parcel.source].decode(Kind(kind), parcel.parts)
@@ -109,11 +114,18 @@ class Exchange:
         for rank in self.silences:
             self.silences[rank] += listened
         for rank, silence in self.silences.items():
-            if rank in self.post.dead or silence > self.timeout:
-                del self.silences[rank]
-                self.post.give_up_on(rank)
-                self.losses.append(LostRank(rank, None if rank in self.post.dead else self.timeout))
-                raise self.losses[-1]
+            if rank in self.post.dead:
+                self._lose(rank, LostRank(rank))
+            elif silence > self.timeout:
+                self._lose(rank, LostRank(rank, self.timeout))
+            elif self.post.dead and rank in self._strangers and silence > _SECONDS_TO_SHOW_UP:
+                self._lose(rank, LostRank(min(self.post.dead)))
+
+    def _lose(self, rank: int, loss: LostRank) -> NoReturn:
+        del self.silences[rank]
+        self.post.give_up_on(rank)
+        self.losses.append(loss)
+        raise loss
 
 
 def _label(letter: Letter) -> tuple[int, int, int]:

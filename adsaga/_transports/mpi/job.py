@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 from adsaga._engine.cluster import Cluster
+from adsaga._transports.mpi import library
 from adsaga._transports.mpi.agreement import Introduction, agreed_terms, comparable
 from adsaga._transports.mpi.cluster import MpiCluster
 from adsaga._transports.mpi.crew import Crew
-from adsaga._transports.mpi.errors import Failure, LostRank, blaming
+from adsaga._transports.mpi.errors import Failure, LostRank, blaming, name_ranks
 from adsaga._transports.mpi.exchange import Exchange, nap_after
 from adsaga._transports.mpi.hub import Hub
 from adsaga._transports.mpi.member import Callback, Member
@@ -188,17 +189,24 @@ def _lead(
 
 def _duplicate(comm: MPI.Intracomm, timeout: float) -> MPI.Intracomm:
     """A communicator of our own, so that neither the caller's messages nor another fit's meet ours."""
-    began = time.monotonic()
+    began, has_ulfm = time.monotonic(), library.survives_dead_ranks()
+
+    def refuse_dead_ranks() -> None:
+        if dead := has_ulfm and library.dead_ranks(comm):
+            raise RuntimeError(f"{name_ranks(dead)} died before the fit began") from None
+
     try:
+        refuse_dead_ranks()
         private, request = comm.Idup()
         _abandoned_duplicates.append((private, request))
         while not request.Test():
-            waited = time.monotonic() - began
-            if waited > timeout:
+            refuse_dead_ranks()  # a collective may fail on some ranks, and leave the rest waiting
+            if (waited := time.monotonic() - began) > timeout:
                 raise RuntimeError(f"a rank did not join the fit within worker_timeout={timeout:g} seconds")
             time.sleep(nap_after(waited))
-    except MPI.Exception as error:
-        raise RuntimeError(f"a rank of the communicator died before the fit began: {error}") from error
+    except MPI.Exception:
+        refuse_dead_ranks()
+        raise
     _abandoned_duplicates.pop()
     return private
 

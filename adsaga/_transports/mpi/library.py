@@ -55,6 +55,15 @@ def description() -> str:
     return f"{vendor} {'.'.join(map(str, version))}"
 
 
+def dead_ranks(comm: "MPI.Intracomm") -> list[int]:
+    """Those that ULFM knows of."""
+    failed, everyone = comm.Get_failed(), comm.Get_group()
+    ranks = failed.Translate_ranks(None, everyone) if failed.size else []
+    failed.Free()
+    everyone.Free()
+    return sorted(ranks)
+
+
 def survives_dead_ranks() -> bool:
     """Whether ULFM is switched on. Its functions also exist, and find nothing, when it is off."""
     from mpi4py import MPI

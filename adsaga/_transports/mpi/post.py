@@ -149,10 +149,7 @@ class Post:
     def _read_obituaries(self) -> None:
         self._obituaries_due = time.monotonic() + _SECONDS_BETWEEN_OBITUARIES
         if self.comm.Ack_failed():  # until then, a probe of any source fails
-            failed, everyone = self.comm.Get_failed(), self.comm.Get_group()
-            self.dead.update(failed.Translate_ranks(None, everyone))
-            failed.Free()
-            everyone.Free()
+            self.dead.update(library.dead_ranks(self.comm))
 
 
 def _chunks(parts: Sequence[Bytes]) -> list[Bytes]:

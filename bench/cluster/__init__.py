@@ -1,0 +1,1 @@
+"""Experiments on real MPI ranks. docs/cluster.md has their results."""

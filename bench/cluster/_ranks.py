@@ -1,0 +1,79 @@
+"""Running a script's function on ranks, and the stand-ins for the machines that we lack."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bench import _mpi
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    from adsaga._engine.fixed_step import FixedStepPilot
+
+_HOURS = 3600
+
+
+def launch(n_ranks: int, function: Callable[..., Any], *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
+    """What ``function(comm, *arguments)`` returns on rank 0. Both must be fit for JSON."""
+    call = json.dumps([sys.modules[function.__module__].__spec__.name, function.__name__, arguments])
+    return json.loads(_mpi.run(n_ranks, __name__, call, timeout=24 * _HOURS, flags=flags).splitlines()[-1])
+
+
+def meet(comm: "Intracomm") -> None:
+    """A barrier at which early ranks sleep. MPI's own would spin the cores that the others need."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.02)
+    comm.Barrier()
+
+
+def inject_work_times(seconds_per_row: float, seed: Any) -> None:
+    """Make each block on this rank last an exponential time, as if on a machine of its own.
+
+    A check that renews the table lasts the mean time of a pass. Other checks are not slowed, as in `simulate`.
+    """
+    from adsaga._transports.mpi import cluster, crew
+
+    rng = np.random.default_rng(seed)
+
+    def compute_block(worker: Any) -> int:
+        end = time.perf_counter() + worker.block * seconds_per_row * rng.exponential()
+        n_rows = worker.compute()
+        time.sleep(max(end - time.perf_counter(), 0))
+        return n_rows
+
+    crew.compute_block = compute_block
+    cluster.MpiCluster.charge_pass = lambda self: time.sleep(self.sizes.max() * seconds_per_row)
+
+
+def steer(comm: "Intracomm", estimator: Any, X: Any, y: Any, task: Callable[["FixedStepPilot"], Any]) -> Any:
+    """Set up the paper's plain algorithm, and let `task` run it on rank 0, with no checks by the workers."""
+    from adsaga._engine.fixed_step import FixedStepPilot
+    from adsaga._fit_on_ranks import share_of
+    from adsaga._problem.certificate import Certificate
+    from adsaga._problem.survey import survey
+    from adsaga._transports.mpi.job import Job, run
+
+    def lead(job: Job) -> Any:
+        problem = survey(job.cluster, estimator._objective(), may_centre=False)
+        return task(
+            FixedStepPilot(job.cluster, estimator._settings(), Certificate(problem), np.zeros(problem.shape))
+        )
+
+    return run(comm, lambda: share_of(estimator, X, y, None, None, {}), lead, _HOURS)
+
+
+if __name__ == "__main__":
+    from mpi4py.MPI import COMM_WORLD
+
+    module, name, arguments = json.loads(sys.argv[1])
+    result = getattr(import_module(module), name)(COMM_WORLD, *arguments)
+    meet(COMM_WORLD)
+    if COMM_WORLD.rank == 0:
+        print(json.dumps(result))

@@ -1,0 +1,155 @@
+"""Checkpoints, and ranks that are terminated, killed, frozen or stuck."""
+
+import itertools
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pytest
+from rank_problems import ALPHA, assert_optimal, fit, labelled, rows_of, share
+from scipy import sparse
+
+import adsaga.mpi
+from adsaga import ADSAGAClassifier
+from adsaga._engine import checkpoint
+from adsaga._transports.mpi import crew
+
+#: Long enough that no rank is taken for silent just because the machine is busy.
+TIMEOUT = 4.0
+
+
+def strike(comm, victim, number, at_check=2):
+    """A callback with which the victim sends itself a signal."""
+    checks = itertools.count()
+    return lambda record: comm.rank == victim and next(checks) == at_check and os.kill(os.getpid(), number)
+
+
+def exacting():
+    return ADSAGAClassifier(alpha=ALPHA, tol=1e-11)
+
+
+def assert_resumes(comm, path):
+    model = fit(comm, exacting(), checkpoint=path)
+    assert_optimal(model, *labelled())
+    assert model.history_["objective"][0] < 1.05 * model.objective_  # a cold start is at 1.4
+
+
+@pytest.mark.ranks(4)
+def test_a_checkpoint_resumes_on_other_ranks_in_another_order_and_layout(comm, folder):
+    first = fit(comm, exacting(), checkpoint=folder / "fit")
+    X, y = labelled()
+    part, order = comm.Split(comm.rank == 0), np.random.default_rng(0).permutation(len(y))
+    my_X, my_y = share(part, X[order], y[order])
+    model = ADSAGAClassifier(alpha=ALPHA)
+    adsaga.mpi.fit(model, sparse.csc_array(my_X), my_y, comm=part, checkpoint=str(folder / "fit"))
+    assert model.n_iter_ == 0
+    np.testing.assert_allclose(model.coef_, first.coef_)
+
+
+@pytest.mark.ranks(4)
+def test_a_checkpoint_of_other_rows_is_refused_and_left_alone(comm, folder):
+    fit(comm, checkpoint=folder / "fit")
+    saved = (folder / "fit").read_bytes()
+    X, y = labelled()
+    X[-1, -1] += 1e-9
+    with pytest.raises(ValueError, match="another problem, which differs in its data"):
+        adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y), checkpoint=folder / "fit")
+    assert (folder / "fit").read_bytes() == saved
+
+
+@pytest.mark.ranks(4)
+def test_a_checkpoint_that_cannot_be_written_stops_the_fit_at_once(comm, folder):
+    records = []
+    with pytest.raises(FileNotFoundError, match=r"rank 0: .*missing"):
+        fit(comm, checkpoint=folder / "missing" / "fit", callback=records.append)
+    assert records == []
+
+
+@pytest.mark.ranks(4)
+@pytest.mark.parametrize(("n_ranks", "victim"), [(4, 0), (4, 2), (1, 0)])
+def test_sigterm_saves_first(comm, folder, n_ranks, victim):
+    part, path = comm.Split(comm.rank // n_ranks), folder / f"{comm.rank // n_ranks}"
+    heard = []
+    previous = signal.signal(signal.SIGTERM, lambda *_: heard.append(path.exists()))
+    callback = strike(part, victim, signal.SIGTERM)
+    with pytest.raises(SystemExit) as caught:
+        fit(part, exacting(), checkpoint=path, checkpoint_every=3600, callback=callback)
+    signal.signal(signal.SIGTERM, previous)
+    assert_resumes(part, path)
+    assert caught.value.code == 143
+    assert heard == ([True] if part.rank == victim else [])
+
+
+def test_a_killed_job_goes_on_from_its_checkpoint(mpiexec, tmp_path):
+    preamble = "from mpi4py.MPI import COMM_WORLD as comm; from test_faults_on_ranks import *; "
+    path, here = repr(str(tmp_path / "fit")), os.path.dirname(__file__)
+    doomed = f"fit(comm, exacting(), checkpoint={path}, checkpoint_every=0, callback=strike(comm, 1, 9))"
+    assert mpiexec(3, "-c", preamble + doomed, cwd=here, timeout=100).returncode != 0
+    job = mpiexec(2, "-c", f"{preamble}assert_resumes(comm, {path})", cwd=here, timeout=100)
+    assert job.returncode == 0, job.stderr
+
+
+@pytest.mark.parametrize(
+    "victim", [pytest.param(rank, marks=pytest.mark.ranks(3, ulfm=True, victims=[rank])) for rank in (0, 2)]
+)
+def test_a_death_stops_the_survivors_and_keeps_the_checkpoint(comm, folder, victim):
+    alone, callback = comm.Split(comm.rank), strike(comm, victim, signal.SIGKILL)
+    with pytest.raises(RuntimeError, match=f"^rank {victim} died$"):
+        fit(comm, exacting(), checkpoint=folder / "fit", checkpoint_every=0, callback=callback)
+    assert_resumes(alone, folder / "fit")
+
+
+@pytest.mark.ranks(4, ulfm=True, victims=[1, 3])
+def test_going_on_without_a_dead_rank_and_a_frozen_one(comm, folder):
+    X, y = labelled()
+    y[rows_of(3, 4, len(y))[-20:]] = 2  # a class that goes with its rank
+    kill, freeze = strike(comm, 1, signal.SIGKILL, 1), strike(comm, 3, signal.SIGSTOP, 3)
+    records = []
+    with pytest.warns(
+        RuntimeWarning, match=r"without rank 1 \(died, 150 rows\), rank 3 \(silent, 150 rows\)"
+    ):
+        model = adsaga.mpi.fit(
+            exacting(),
+            *share(comm, X, y),
+            callback=lambda record: [records.append(record), kill(record), freeze(record)],
+            checkpoint=folder / "fit",
+            on_failure="continue",
+            worker_timeout=TIMEOUT,
+        )
+    kept = np.r_[rows_of(0, 4, len(y)), rows_of(2, 4, len(y))]
+    assert_optimal(model, X[kept], y[kept])
+    assert [sorted(loss) for loss in model.lost_workers_] == [["cause", "epoch", "rank", "rows"]] * 2
+    assert model.workers_["rank"] == [0, 2]
+    assert [record["epoch"] for record in records] == sorted(model.history_["epoch"])
+    assert checkpoint.read(folder / "fit")[1].shape == (9, 3)  # it still serves a job with all the rows
+
+
+@pytest.mark.ranks(2, victims=[0])
+def test_a_frozen_server_is_an_error_and_the_job_still_ends(comm):
+    with pytest.raises(RuntimeError, match=r"^rank 0 was silent for worker_timeout=4 seconds$"):
+        fit(comm, exacting(), callback=strike(comm, 0, signal.SIGSTOP), worker_timeout=TIMEOUT)
+
+
+@pytest.mark.ranks(3, victims=[])
+def test_a_rank_that_computes_is_not_silent_but_one_whose_thread_is_stuck_is(comm, monkeypatch):
+    calls, release = itertools.count(), threading.Event()
+
+    def toil_then_stick(worker):
+        call, end = next(calls), time.monotonic() + 1.3 * TIMEOUT
+        while call == 0 and time.monotonic() < end:
+            np.sort(np.random.default_rng(0).random(10_000))
+        if call == 1:
+            release.wait()
+        return worker.compute()
+
+    if comm.rank == 1:
+        monkeypatch.setattr(crew, "compute_block", toil_then_stick)
+        monkeypatch.setattr(crew, "_SECONDS_TO_STOP", 0)
+    with pytest.raises(RuntimeError, match=r"^rank 1 was silent"):
+        fit(comm, exacting(), worker_timeout=TIMEOUT)
+    n_calls = next(calls)
+    release.set()
+    assert_optimal(fit(comm), *labelled())
+    assert n_calls == (2 if comm.rank == 1 else 0)

@@ -1,0 +1,199 @@
+"""However the rows are split, every rank gets the optimum of all of them."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from rank_problems import ALPHA, assert_optimal, assert_same_everywhere, fit, labelled, share, wide
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import ElasticNet
+
+import adsaga.mpi
+from adsaga import ADSAGAClassifier, ADSAGARegressor
+from adsaga._transports.mpi import crew
+
+pytestmark = pytest.mark.ranks(4)
+
+_OVER_TCP = {"OMPI_MCA_btl": "self,tcp", "OMPI_MCA_btl_tcp_if_include": "lo"}
+
+
+@pytest.mark.parametrize("n_classes", [2, 5])
+def test_shards_that_lack_classes(comm, n_classes):
+    X, y = labelled(n_classes=n_classes)
+    estimator = ADSAGAClassifier(alpha=ALPHA)
+    assert adsaga.mpi.fit(estimator, *share(comm, X, y)) is estimator
+    assert_same_everywhere(comm, vars(estimator))
+    assert_optimal(estimator, X, y)
+
+
+def test_text_labels_and_weights(comm):
+    X, y = labelled(n_classes=3)
+    y, weights = np.array(["a", "bb", "cccc"])[y], np.random.default_rng(0).integers(4, size=len(y))
+    my_X, my_y, my_weights = share(comm, X, y, weights)
+    model = adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), my_X, my_y.tolist(), my_weights)
+    assert_optimal(model, X, y, weights=weights)
+
+
+def test_balanced_classes_are_counted_over_all_ranks(comm):
+    X, y = labelled(n_classes=3)
+    model = adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA, class_weight="balanced"), *share(comm, X, y))
+    assert_optimal(model, X, y, weights=1 / np.bincount(y)[y])
+
+
+@pytest.mark.parametrize("l1_ratio", [0.1, 1.0])
+def test_regression_on_unscaled_columns(comm, l1_ratio):
+    X, _ = labelled()
+    y = X[:, :3].sum(axis=1) + np.random.default_rng(1).standard_normal(len(X))
+    order = np.argsort(y)
+    X, y = X[order] * np.logspace(-1, 3, 8) + 50, y[order]
+    model = adsaga.mpi.fit(ADSAGARegressor(alpha=0.1, l1_ratio=l1_ratio, tol=1e-12), *share(comm, X, y))
+    oracle = ElasticNet(alpha=0.1, l1_ratio=l1_ratio, tol=1e-13).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), oracle.predict(X), atol=1e-4)
+    np.testing.assert_array_equal(model.coef_ == 0, oracle.coef_ == 0)
+
+
+def test_wide_sparse_rows(comm):
+    X, y = wide()
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=1e-3), *share(comm, X, y)), X, y, 1e-3)
+
+
+@pytest.mark.parametrize("idle_rank", [0, 2])
+@pytest.mark.parametrize("nothing", [(None, None), (np.empty((0, 8)), np.empty(0)), ([], [])])
+def test_a_rank_without_rows(comm, idle_rank, nothing):
+    X, y = labelled()
+    mine = nothing if comm.rank == idle_rank else share(comm, X, y)
+    model = adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *mine)
+    kept = np.arange(len(y)) // 150 != idle_rank
+    assert_optimal(model, X[kept], y[kept])
+    assert model.n_features_in_ == 8
+    assert model.workers_["rank"] == [rank for rank in range(4) if rank != idle_rank]
+
+
+def test_shards_of_very_unequal_sizes(comm):
+    X, y = labelled()
+    rows = np.split(np.arange(len(y)), [1, 20, 500])[comm.rank]
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), X[rows], y[rows]), X, y)
+
+
+def test_each_rank_in_its_own_layout(comm):
+    X, y = labelled()
+    X = X.astype(np.float32).astype(float)
+    my_X, my_y = share(comm, X, y)
+    layout = [np.asfortranarray, sparse.csr_array, sparse.coo_matrix, np.float32][comm.rank]
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), layout(my_X), my_y), X, y)
+
+
+def test_column_names_reach_a_rank_without_rows_and_go_with_the_next_fit(comm):
+    X, y = share(comm, *labelled())
+    mine = (pd.DataFrame(X, columns=list("abcdefgh")), y) if comm.rank else (None, None)
+    model = adsaga.mpi.fit(ADSAGAClassifier(), *mine)
+    assert model.feature_names_in_.tolist() == list("abcdefgh")
+    assert not hasattr(fit(comm, model), "feature_names_in_")
+
+
+def test_several_workers_on_a_rank(comm):
+    model = fit(comm, ADSAGAClassifier(alpha=ALPHA, n_jobs=[None, 3, 1, 2][comm.rank]))
+    assert_optimal(model, *labelled())
+    assert model.workers_["worker"] == list(range(7))
+    assert model.workers_["rank"] == [0, 1, 1, 1, 2, 3, 3]
+    assert model.workers_["rows"] == [150, 50, 50, 50, 150, 75, 75]
+    assert min(model.workers_["updates"]) > 0
+    assert model.lost_workers_ == []
+
+
+def test_a_warm_start_is_rank_0s(comm):
+    model = fit(comm, ADSAGAClassifier(alpha=ALPHA, tol=1e-10))
+    model = ADSAGAClassifier(alpha=ALPHA) if comm.rank else model
+    assert fit(comm, model.set_params(warm_start=True, tol=1e-6)).n_iter_ == 0
+
+
+def test_every_rank_is_warned_at_max_iter(comm):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1 ") as caught:
+        model = fit(comm, ADSAGAClassifier(max_iter=1, tol=1e-14))
+    assert caught[0].filename.endswith("rank_problems.py")
+    assert model.n_iter_ == 1
+
+
+def test_only_rank_0_draws_progress(comm, capsys):
+    fit(comm, ADSAGAClassifier(verbose=1))
+    assert ("objective" in capsys.readouterr().err) == (comm.rank == 0)
+
+
+@pytest.mark.parametrize("listeners", [range(4), [2]])
+def test_callbacks_get_the_rows_of_the_history(comm, listeners):
+    records = []
+    history = fit(comm, callback=records.append if comm.rank in listeners else None).history_
+    rows = [dict(zip(history, values, strict=True)) for values in zip(*history.values(), strict=True)]
+    assert records == (rows if comm.rank in listeners else [])
+
+
+def test_a_callback_may_use_the_communicator(comm):
+    counts = []
+    fit(comm, callback=lambda record: counts.append(comm.allreduce(1)))
+    assert set(counts) == {4}
+
+
+def test_fits_on_parts_of_the_world_leave_its_messages_alone(comm):
+    letter = comm.isend("mine", (comm.rank + 1) % 4, tag=1)
+    part = comm.Split(comm.rank == 3)
+    model = fit(part)
+    assert comm.recv(tag=1) == "mine"
+    letter.wait()
+    assert_optimal(model, *labelled())
+
+
+def test_one_rank_gives_the_bits_of_a_plain_fit(comm):
+    model = fit(comm.Split(comm.rank))
+    np.testing.assert_array_equal(model.coef_, ADSAGAClassifier(alpha=ALPHA).fit(*labelled()).coef_)
+
+
+def test_a_slow_worker_holds_nobody_up_and_shows_in_the_report(comm, monkeypatch):
+    def slowly(worker):
+        time.sleep(0.05)
+        return worker.compute()
+
+    if comm.rank == 2:
+        monkeypatch.setattr(crew, "compute_block", slowly)
+    model = fit(comm)
+    assert_optimal(model, *labelled())
+    workers = model.workers_
+    assert workers["updates"][2] < max(workers["updates"])
+    assert workers["staleness"][2] > min(workers["staleness"])
+
+
+def test_a_waiting_rank_does_not_spin(comm):
+    for sleeper in 0, 3:
+        fit(comm)  # so that all ranks arrive together
+        naps = [1.5] if comm.rank == sleeper else []
+        began = time.process_time()
+        fit(comm, callback=lambda record, naps=naps: naps and time.sleep(naps.pop()))
+        assert time.process_time() - began < 0.75
+
+
+@pytest.mark.parametrize("problem", [labelled, wide])
+def test_messages_longer_than_a_chunk(comm, monkeypatch, problem):
+    from adsaga._transports.mpi import post
+
+    monkeypatch.setattr(post, "CHUNK_BYTES", 60 if problem is labelled else 9999)
+    X, y = problem()
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
+
+
+@pytest.mark.parametrize("problem", [labelled, wide])
+def test_computing_while_messages_travel(comm, monkeypatch, problem):
+    from adsaga._transports.mpi import cluster
+
+    depths, dispatcher = set(), cluster.Dispatcher
+    monkeypatch.setattr(cluster.MpiCluster, "round_cost", lambda self, size: 1e8)  # a tenth of a second
+    monkeypatch.setattr(cluster, "Dispatcher", lambda *parts: depths.add(parts[2]) or dispatcher(*parts))
+    X, y = problem()
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
+    assert depths == ({2} if comm.rank == 0 else set())
+
+
+@pytest.mark.ranks(2, env=_OVER_TCP)
+def test_over_tcp_on_loopback(comm):
+    X, y = wide(n_columns=30_000)  # messages too long to go in one piece
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
