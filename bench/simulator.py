@@ -18,13 +18,13 @@ N_NUMPY_UPDATES = 20_000
 
 
 def rate(run: Callable[[], object], n_updates: int) -> float:
-    """The median of five runs."""
+    """The best of seven runs, since other work on the machine can only slow one."""
     seconds = []
-    for _ in range(5):
+    for _ in range(7):
         began = time.process_time()
         run()
         seconds.append(time.process_time() - began)
-    return n_updates / float(np.median(seconds))
+    return n_updates / min(seconds)
 
 
 def measure(problem: LeastSquares, n_workers: int) -> tuple[float, float]:

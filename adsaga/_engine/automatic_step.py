@@ -110,7 +110,13 @@ class AutomaticStepPilot(FixedStepPilot):
 
 
 class NewtonSgdPilot(AutomaticStepPilot):
-    """SGD in the metric of a Hessian estimate, with steps that fall as 1 / epochs, which is then optimal."""
+    """SGD in the metric of a Hessian estimate, with steps that fall as 1 / epochs, which is then optimal.
+
+    Far from the optimum the estimate can mislead, so the count of epochs is set back while progress is timid.
+    """
+
+    age = 0.0  # that count
+    previous: Check | None = None
 
     def _choose_blocks(self) -> Indices:
         return self._blocks(
@@ -119,7 +125,7 @@ class NewtonSgdPilot(AutomaticStepPilot):
 
     def _step(self) -> float:
         n_rows = self.problem.n_rows
-        epoch_length = _EPOCH_LENGTH / (1 + self.cluster.ledger.n_rows / n_rows)
+        epoch_length = _EPOCH_LENGTH / (1 + self.age)
         return min(
             epoch_length * self.blocks.mean() / n_rows, self.boldness * _LENGTH_IN_FLIGHT / self._n_at_once
         )
@@ -127,10 +133,29 @@ class NewtonSgdPilot(AutomaticStepPilot):
     def _meet_noise_floor(self) -> None:
         """The step falls by itself."""
 
-    def check(self) -> Verdict:
-        verdict = super().check()
-        assert self.best is not None
+    def _start_again(self, best: Check) -> Check:
+        """Rows that are flat here may curve nearby, so estimate again with some curvature in every row."""
+        self.gauge.hessian, self.gauge.damping = None, 1.0
+        return super()._start_again(best)
+
+    def _review(self, check: Check, ceiling: float) -> Check:
+        check = super()._review(check, ceiling)
+        before, self.previous = self.previous, check
+        if before is not None:
+            self.age += self._epoch - self.gauge.readings[-1][0]
+            move, penalty = check.x - before.x, self.problem.penalty
+            first, last = (
+                np.vdot(move, penalty.unbalanced_force(at.x, at.gradient)) for at in (before, check)
+            )
+            if last < 0.8 * first < 0:
+                self.age, self.boldness = self.age / 2, min(2 * self.boldness, 1.0)
+        if check is self.best:
+            self.gauge.damping = self.gauge.damping / 1.5 if self.gauge.damping > 1e-2 else 0.0
+        return check
+
+    def advance(self, until_rows: int) -> bool:
+        assert self.previous is not None
         self.server.metric = (
-            self.gauge.hessian or self.gauge.estimate_hessian(self.best, self._epoch)
+            self.gauge.hessian or self.gauge.estimate_hessian(self.previous, self._epoch)
         ).metric
-        return verdict
+        return super().advance(until_rows)

@@ -20,6 +20,7 @@ class Gauge:
         self.hessian_cost = self.outline.cost
         self.hessian: Hessian | None = None
         self.estimated_at = 0.0
+        self.damping = 0.0  # for a pilot that steps by the estimate
         self.readings: list[tuple[float, float, float]] = []  # epoch, objective, gap
 
     def read(self, check: Check, epoch: float) -> Verdict:
@@ -39,7 +40,7 @@ class Gauge:
         return Verdict(check.x, check.objective, gap, excess)
 
     def estimate_hessian(self, check: Check, epoch: float) -> Hessian:
-        self.hessian = Hessian.estimate(self.outline, check, self.outline.sample_size)
+        self.hessian = Hessian.estimate(self.outline, check, self.outline.sample_size, self.damping)
         self.estimated_at = epoch
         return self.hessian
 

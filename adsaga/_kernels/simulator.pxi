@@ -15,7 +15,7 @@ cdef union Time:
 
 @cython.final
 cdef class Arrivals:
-    """When each worker's message is due, as a knockout tournament. Of equal times, the first worker's wins."""
+    """When each worker's message is due, as a knockout tournament. A tie goes to the first worker."""
 
     cdef Py_ssize_t n_leaves
     cdef int64_t[:, ::1] winners  # the time and the worker at each node; node k's children are 2k and 2k + 1

@@ -61,6 +61,11 @@ def test_sgd_gets_the_preconditioner_too(algorithm):
     assert model.objective_ <= (1 + 1e-4) * np.linalg.lstsq(rows, Y, rcond=None)[1][0] / 400
 
 
+def test_sgd_survives_a_start_where_no_row_is_curved():
+    model = ADSAGARegressor(loss="huber", algorithm="sgd", tol=1e-2).fit(X, 100 * Y)
+    assert model.objective_ <= 1.01 * ADSAGARegressor(loss="huber").fit(X, 100 * Y).objective_
+
+
 @pytest.mark.parametrize("algorithm", ["asaga", "iag"])
 def test_rules_without_local_steps_fit_wide_data(algorithm):
     random = np.random.default_rng(1)
