@@ -128,7 +128,7 @@ class Cells:
             masks[f"{kind}?"] = differ(first, second)
         counts = np.bincount(codes, minlength=len(words))
         tally = Counter({key: int(counts[mask].sum()) for key, mask in masks.items()})
-        tally.update(f"unit {unit}" for unit in units(words.filter(is_number)))
+        tally.update(f"unit {unit}" for unit in units(pc.filter(words, is_number)))
         return tally
 
 

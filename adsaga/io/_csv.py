@@ -78,7 +78,7 @@ def _parse_block(
             f"there is a cell beyond the table's {counted(len(layout.labels), 'column')}", starts[row]
         )
     is_blank = _blank_rows(table, len(starts))
-    return (table.filter(~is_blank), starts[~is_blank]) if is_blank.any() else (table, starts)
+    return (pc.filter(table, ~is_blank), starts[~is_blank]) if is_blank.any() else (table, starts)
 
 
 def _record_starts(text: bytes, syntax: Syntax, n_records: int) -> np.ndarray:

@@ -188,9 +188,16 @@ def _is_header(rows: list[_Row], options: Options) -> bool | None:
     if n_above_values:  # names, unless the row is mostly numbers: then it may be data with a bad cell
         return True if n_above_values > sum(not _YEAR.match(number) for number in numbers) else None
     n_recurring = sum(word in column for word, column in zip(words, columns, strict=True))
-    if 2 * n_recurring > len(words) or schema.get("header") is False:
+    if 2 * n_recurring > len(words) or schema.get("header") is False or _are_measurements(numbers):
         return False
     return None if numbers else True
+
+
+def _are_measurements(numbers: list[str]) -> bool:
+    """Numbers that name columns are whole, as years and ids are, or in order, as wavelengths are."""
+    values = np.fmin(*parse_numbers(pa.array(numbers, pa.large_string())).values())
+    steps = np.diff(values)
+    return bool((values % 1 > 0).any() and (steps > 0).any() and (steps < 0).any())
 
 
 def _repeats_names(cells: list[str], words: list[str], names: list[str]) -> bool:

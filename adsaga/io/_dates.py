@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from adsaga.io._numbers import matches
 
@@ -36,7 +37,7 @@ def parse_dates(words: pa.Array) -> dict[str, np.ndarray]:
     found = resemble_dates(words)
     days = np.full((len(words), 2), np.nan)
     if found.any():
-        days[found] = [_both_readings(word) for word in words.filter(found).to_pylist()]
+        days[found] = [_both_readings(word) for word in pc.filter(words, found).to_pylist()]
     return {"dmy": days[:, 0], "mdy": days[:, 1]}
 
 

@@ -42,7 +42,7 @@ def parse_numbers(words: pa.Array) -> dict[str, np.ndarray]:
     readings = {}
     for mark, grammar in _GRAMMARS.items():
         fits = matches(words, grammar)
-        digits = pc.replace_substring_regex(words.filter(fits), rf"[^-+\deE{mark}]", "")
+        digits = pc.replace_substring_regex(pc.filter(words, fits), rf"[^-+\deE{mark}]", "")
         readings[mark] = np.full(len(words), np.nan)
         readings[mark][fits] = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy()
     return readings

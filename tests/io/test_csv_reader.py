@@ -222,6 +222,10 @@ def test_a_table_without_a_header_keeps_its_first_row(load, content):
     assert len(data.y) == 2
 
 
+def test_measurements_show_that_a_first_row_with_a_rare_label_is_data(load):
+    assert load("5.1,3.5,9,rare\n4.9,3,8,common\n").y.tolist() == ["rare", "common"]
+
+
 def test_the_target_is_found_by_name_or_number(load):
     assert load(CLEAN, target=" AGE ").y.tolist() == load(CLEAN, target="1").y.tolist() == [34, 51, 29, 45]
     with pytest.raises(DataError, match="no column 'size' for --target; the columns are 'age', "):
