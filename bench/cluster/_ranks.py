@@ -36,7 +36,7 @@ def meet(comm: "Intracomm") -> None:
 def inject_work_times(seconds_per_row: float, seed: Any) -> None:
     """Make each block on this rank last an exponential time, as if on a machine of its own.
 
-    A check that renews the table lasts the mean time of a pass. Other checks are not slowed, as in `simulate`.
+    A check that renews the table lasts a pass's mean time. Other checks are not slowed, as in `simulate`.
     """
     from adsaga._transports.mpi import cluster, crew
 

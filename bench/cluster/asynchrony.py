@@ -47,8 +47,8 @@ def main() -> None:
         table(
             ["Algorithm", "Seconds", "Epochs"], ([name, f"{s:.2f}", n] for name, (s, n) in medians.items())
         ),
-        f"{options.workload} sorted by label on {options.ranks} ranks, {options.row_time:g} s a row injected, "
-        f"median of {options.runs} fits. {machine()}.",
+        f"{options.workload} sorted by label on {options.ranks} ranks, {options.row_time:g} s a row "
+        f"injected, median of {options.runs} fits. {machine()}.",
         Verdict("ADSAGA is certified at least 1.6 times sooner", ratio >= 1.6, f"{ratio:.2f} times"),
     ]
     publish(options.output, "cluster-asynchrony", sections, runs)

@@ -23,7 +23,7 @@ from bench import _mpi, _options
 from bench._report import Verdict, machine, publish, table
 
 MODES = "plain", "raise", "continue"
-ALPHA, N_ROWS, TOL = 1e-3, 6000, 1e-10
+ALPHA, N_ROWS, TOL = 1e-3, 60_000, 1e-10
 SECONDS_TO_START, SECONDS_TO_END = 300, 60
 
 
@@ -87,7 +87,7 @@ def trial(mode: str, n_ranks: int, folder: Path, rng: np.random.Generator) -> tu
         watchdog.cancel()
         victim = rng.integers(n_ranks)
         if mode in MODES and "pids" in ready:
-            time.sleep(rng.uniform(0.05, 0.6))
+            time.sleep(rng.uniform(0.05, 1.0))
             os.kill(ready["pids"][victim], signal.SIGKILL)
         try:
             lines = job.communicate(timeout=SECONDS_TO_END)[0].splitlines()

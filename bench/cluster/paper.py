@@ -5,11 +5,13 @@ Each runs at the step that is best after 100 epochs in `simulate`, with the same
 
 import math
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import lsqr
+from sklearn.exceptions import ConvergenceWarning
 
 import adsaga
 from bench import _cache, _options
@@ -23,10 +25,10 @@ GRID = 2.0 ** -np.arange(0, 14, 1 / 3)
 #: Each algorithm's label, colour and marker.
 STYLES = {
     "adsaga": ("ADSAGA, full", "#0060A8", "o"),
-    "adsaga_vanilla": ("ADSAGA, vanilla", "#56B4E9", "v"),
-    "iag": ("IAG", "#009E73", "^"),
-    "minibatch_saga": ("Minibatch SAGA", "#D55E00", "s"),
-    "sgd": ("Asynchronous SGD", "#CC79A7", "x"),
+    "adsaga_vanilla": ("ADSAGA, vanilla", "#E69F00", "s"),
+    "iag": ("IAG", "#D55E00", "D"),
+    "minibatch_saga": ("Minibatch SAGA", "#009E73", "^"),
+    "sgd": ("Asynchronous SGD", "#CC79A7", "v"),
     "minibatch_sgd": ("Minibatch SGD", "#666666", "+"),
 }
 Results = dict[str, dict[str, dict[str, float]]]  # by algorithm, then by number of workers
@@ -138,14 +140,16 @@ def main() -> None:
         "--steps-only", action="store_true", help="search the steps, which are kept, and stop"
     )
     options = parser.parse_args()
+    warnings.simplefilter("ignore", ConvergenceWarning)
     problem = LeastSquares().scaled(options.scale)
     steps = {count: {name: best_step(problem, name, count) for name in STYLES} for count in options.workers}
     if options.steps_only:
         return
     results = _ranks.launch(max(options.workers) + 1, on_ranks, problem, steps, options.runs, options.pace)
     note = (
-        f"{problem.n_rows:,} x {problem.n_columns:,}, blocks of {BLOCK}, mean of {options.runs} runs. Real MPI "
-        f"ranks on one machine,\nwith injected work times: exponential, of mean {1e3 * options.pace:g} ms x workers."
+        f"{problem.n_rows:,} x {problem.n_columns:,}, blocks of {BLOCK}, mean of {options.runs} runs. "
+        "Real MPI ranks on one machine,\n"
+        f"with injected work times: exponential, of mean {1e3 * options.pace:g} ms x the number of workers."
     )
     rows = [
         [STYLES[name][0], count, f"{row['step']:.3f}", f"{row['distance']:.1e}", f"{row['time']:.0f}"]
