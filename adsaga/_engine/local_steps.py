@@ -5,6 +5,8 @@ along columns whose steps are capped, the model lags behind the table. The pilot
 """
 
 import os
+from dataclasses import replace
+
 import numpy as np
 
 from adsaga import _core
@@ -74,7 +76,7 @@ class LocalStepPilot(Pilot):
         budget = _STIFFNESS * problem.n_rows / self.curvature
         while (total := (problem.squares / np.maximum(caution * self.squares, penalty.l2 or 1e-300)).sum()) > budget:
             caution *= max(total / budget, 1.5)
-        squares, n_determined = problem.squares, problem.n_rows // 4 + 1
+        squares, n_determined = problem.squares, max(problem.n_rows // 4, 16)
         if penalty.l2 and not penalty.l1 and np.count_nonzero(squares) > problem.n_rows + n_determined:
             # With more columns than rows, only the penalty holds some directions, and caps would stall them.
             if np.count_nonzero(squares > penalty.l2 / caution) > n_determined:
@@ -90,7 +92,7 @@ class LocalStepPilot(Pilot):
     def _restart(self, x: Floats, mean: Floats, caution: float, rank: int) -> None:
         problem, cluster, rule = self.problem, self.cluster, self.settings.rule
         l1, l2 = problem.penalty.l1, problem.penalty.l2
-        messages = max(self._affordable_messages, 1)
+        messages, self.rank = max(self._affordable_messages, 1), rank
         metric = self._choose_metric(caution, rank, messages)
         cluster.ask(project_rows, metric.deflation)
         pulls = problem.fit_intercept or not metric.is_ideal or x.any()
@@ -199,7 +201,7 @@ class LocalStepPilot(Pilot):
         self.cluster.pause()
         self.cluster.ask(clear_table)
         x = self.start if self.best is None else self.best.x
-        self._restart(x, np.zeros(self.problem.shape), 3 * self.metric.caution, self.metric.rank)
+        self._restart(x, np.zeros(self.problem.shape), 3 * self.metric.caution, self.rank)
         return self.check()
 
     def conclude(self, verdict: Verdict) -> Verdict:
@@ -214,10 +216,15 @@ class LocalStepPilot(Pilot):
         assert best is not None and self.latest is not None
         if not self.epochs_left:
             return self
-        check = Check(best.x, self.checked.loss, best.objective, self.correlations)
-        estimate_cost = Outline.around(problem, check, coupled=False).cost
+        start, check = best.x, Check(best.x, self.checked.loss, best.objective, self.correlations)
+        outline = Outline.around(problem, check, coupled=False)
+        # An L1 solution needs no more coefficients than rows. It is easier to grow than to prune down to.
+        if problem.penalty.l1 and np.count_nonzero(start, axis=0).min() > 1.5 * problem.n_rows + 1:
+            if not problem.penalty.l2 or self.epochs_left > self.settings.max_iter:
+                start, outline = problem.constant_model(), replace(outline, columns=outline.columns[: 2 * problem.n_rows])
+        estimate_cost = outline.cost
         nearly_there = self.latest.excess < self.settings.tol * best.objective
-        n_estimates = 1 if nearly_there or problem.loss.is_quadratic else 6
+        n_estimates = 1 if nearly_there and start is best.x or (problem.loss.is_quadratic and not problem.penalty.l1) else 6
         if problem.loss.couples_outputs:
             n_estimates *= 3
         newton_cost = n_estimates * (estimate_cost + 3 * problem.pass_cost)
@@ -228,7 +235,7 @@ class LocalStepPilot(Pilot):
             return self
         self.cluster.pause()
         self.cluster.unite(False)
-        return CurvaturePilot(self.cluster, self.settings, self.certificate, best.x)
+        return CurvaturePilot(self.cluster, self.settings, self.certificate, start)
 
     def advance(self, until_rows: int) -> bool:
         n_rows, ledger = self.problem.n_rows, self.cluster.ledger
@@ -261,7 +268,7 @@ class LocalStepPilot(Pilot):
         return len(self.cluster.sizes) > 1 and not self.motions[-1] <= 10 * min(self.motions[:3] and [max(self.motions[:2])])
 
     def _retune(self) -> None:
-        metric, caution, rank = self.metric, self.metric.caution, self.metric.rank
+        caution, rank = self.metric.caution, self.rank
         if len(self.motions) < 3 and not (self.motions and self._is_diverging):
             return
         several = len(self.cluster.sizes) > 1

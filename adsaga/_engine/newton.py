@@ -1,6 +1,8 @@
 """The local model of the objective that steers a fit with few columns, and when to renew it."""
 
 import os
+from dataclasses import replace
+
 import numpy as np
 
 from adsaga._problem.certificate import Certificate
@@ -20,7 +22,7 @@ class NewtonModel:
 
     def __init__(self, problem: Problem, check: Check) -> None:
         self.problem = problem
-        self.coupled = Outline.around(problem).cost < K("CC", 30) * problem.pass_cost + 5e7
+        self.cost_so_far = 0.0
         self.sample_growth = 1.0
         self.damping = 0.0
         self.secants: list[tuple[Floats, Floats]] = []
@@ -28,7 +30,10 @@ class NewtonModel:
         self.estimate()
 
     def estimate(self) -> None:
-        outline = Outline.around(self.problem, self.check, self.coupled)
+        outline = Outline.around(self.problem, self.check)
+        if outline.coupled and not self._affords(outline):
+            outline = replace(outline, coupled=False)
+        self.cost_so_far += outline.cost
         self.sample_size = int(min(outline.sample_size * self.sample_growth, self.problem.n_rows))
         self.hessian = Hessian.estimate(outline, self.check, self.sample_size, self.damping)
         self.cost_since_estimate = 0.0
@@ -40,11 +45,17 @@ class NewtonModel:
     @property
     def is_complete(self) -> bool:
         """Whether the estimate has every part of the Hessian, and lacks only rows."""
-        return self.coupled == self.problem.loss.couples_outputs or not self.problem.loss.couples_outputs
+        return self.hessian.outline.coupled == self.problem.loss.couples_outputs
+
+    def _affords(self, outline: Outline) -> bool:
+        """Relating the classes is costly, so at first each has its own block, until that has cost as much."""
+        return outline.cost < K("CC", 30) * self.problem.pass_cost + 5e7 + self.cost_so_far / 2
 
     def move_to(self, check: Check, wanted_gap: float, by_newton_step: bool) -> None:
         previous, previous_decrement, self.check = self.check, self.decrement, check
-        self.cost_since_estimate += (1 if by_newton_step else 2.5) * self.problem.pass_cost + 3e5
+        cost = (1 if by_newton_step else 2.5) * self.problem.pass_cost + 3e5
+        self.cost_since_estimate += cost
+        self.cost_so_far += cost
         if previous_decrement > 100 * self.problem.rounding(check.objective):
             self._remember_secant(previous, previous_decrement)
         self._forecast()

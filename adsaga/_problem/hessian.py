@@ -40,9 +40,10 @@ class Outline:
         in_use = check.x.any(axis=1)
         in_use[-1] = True
         pressure = np.abs(check.gradient).max(axis=1) - problem.penalty.l1
-        candidates = whole.columns[~in_use[whole.columns] & (pressure[whole.columns] > -problem.penalty.l1 / 4)]
+        candidates = whole.columns[~in_use[whole.columns] & (pressure[whole.columns] > -problem.penalty.l1 / 8)]
         urgency = pressure[candidates] / np.sqrt(problem.squares[candidates])
-        in_use[candidates[np.argsort(-urgency)[: max(np.count_nonzero(in_use) // 2, 50)]]] = True
+        n_in_use, most = np.count_nonzero(in_use), int(np.sqrt(MAX_CELLS / problem.loss.width))
+        in_use[candidates[np.argsort(-urgency)[: max(min(n_in_use // 2, most - n_in_use), 50)]]] = True
         return cls(problem, whole.columns[in_use[whole.columns]], coupled)
 
     @property
