@@ -178,6 +178,7 @@ class GradientServer(Server):
         synchronous: bool = False,
         replies_first: bool = False,
     ) -> None: ...
+    def defer_mean(self, pass_lengths: Indices) -> None: ...
 
 class AdsagaServer(GradientServer):
     momenta: Floats

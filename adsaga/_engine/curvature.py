@@ -24,7 +24,7 @@ K = lambda n, v: float(os.environ.get(n, v))
 #: With at most this many workers, waiting for all of them to finish a check costs little.
 _FEW_WORKERS = K("FW", 4)
 #: The steps of one run of messages add up to at most this.
-_RUN_LENGTH = K("EL", 6)
+_RUN_LENGTH = K("EL", 4)
 #: The steps of all messages under way at one time add up to at most this.
 _LENGTH_IN_FLIGHT = K("LF", 0.5)
 #: With few workers, a run of messages is this share of an epoch.
@@ -63,13 +63,14 @@ class CurvaturePilot(Pilot):
         self.opening = problem.check_constant(self.start)
         self.model = NewtonModel(problem, self.opening)
         rows = int(_SHORT_RUN * problem.n_rows) + 1 if self._in_step else problem.n_rows
-        self._start_messages(self.start, np.zeros(problem.shape), rows, K("OL", 6))
+        self._start_messages(self.start, np.zeros(problem.shape), rows, 5)
         self.table_is_stale = K("TS", 0)
         return self._run(min(self.checked_at + rows, until_rows))
 
     def check(self) -> Verdict:
         self.checked_at = self.cluster.ledger.n_rows
-        check = self.problem.check(self.server.model().reshape(self.problem.shape) if self.server else self.start)
+        x = self.server.model().reshape(self.problem.shape) if self.server else self.start
+        check = self.problem.check(self.problem.simplest(x))
         if self.opening is not None and not check.objective < self.opening.objective:
             check, self.table_is_stale = self.problem.check(self.start), True
         elif self.opening is None and self.model is not None:
@@ -122,14 +123,14 @@ class CurvaturePilot(Pilot):
             far = excess > K("FAR", 1e-2) and not self.problem.loss.is_quadratic
             rows, renews = int(_SHORT_RUN * n_rows) * (far or not model.is_complete), True
         else:
-            finishing = excess < K("FIN", 300) * self.settings.tol
+            finishing = excess < 0 * self.settings.tol
             rows, renews = n_rows * (not finishing), finishing or self.table_is_stale
         if self.n_setbacks > 1:
             rows, renews = 0, True
         if renews:
             self._renew_table()
             self.checked_at = ledger.n_rows
-            self._start_messages(model.point, model.check.gradient, rows or n_rows, _RUN_LENGTH if rows == n_rows else K("CL", 2))
+            self._start_messages(model.point, model.check.gradient, rows or n_rows, _RUN_LENGTH if rows == n_rows else 4)
         assert self.server is not None
         self.server.metric, self.table_is_stale = model.hessian.metric if model.is_complete else model.metric, False
         due = min(self.checked_at + rows, until_rows)
@@ -144,8 +145,10 @@ class CurvaturePilot(Pilot):
         # A row's noise is about n_free times the signal.
         per_row = self.boldness * min(length / rows, K("NO", 0.2) / max(n_free, 1))
         longest = _LENGTH_IN_FLIGHT * self.boldness / (n_workers if rule.synchronous else cluster.concurrency)
-        blocks = self._blocks(max(np.ceil(per_row * problem.n_rows / longest / n_workers), 4 * problem.n_rows / rows))
+        blocks = self._blocks(max(np.ceil(per_row * problem.n_rows / longest / n_workers), 4 * problem.n_rows / rows, 16*(n_workers>_FEW_WORKERS)))
         step = min(per_row * blocks.mean(), longest)
         self.server = rule.server(cluster.ledger, cluster.sizes, problem.size, self.model.metric, step, True)
+        if not cluster.shares_rows and K('DF',1):
+            self.server.defer_mean(cluster.sizes)
         self.server.state[:], self.server.mean[:] = x.ravel(), mean.ravel()
         cluster.start(self.server, BlockPlan(blocks, self._next_seed(), True, rule.keeps_table))

@@ -128,17 +128,20 @@ class NewtonModel:
         check = self.check
         if not self.problem.penalty:
             return min(self.decrement * (1e4 if self.hessian.damping else 4), check.objective)
-        if not self.is_complete:
-            certificate.balance(check)
-        elif self.decrement > 2 * wanted_gap:
-            certificate.extrapolate(check, self.hessian)
-        else:
-            certificate.extrapolate(check, self.hessian, wanted_gap)
-            if certificate.gap(check.objective) > wanted_gap > 30 * self.decrement:
-                self.damping = 0.0
-                if self.cost_since_estimate:  # a stale or damped estimate may be all that is in the way
-                    self.estimate()
-                    certificate.extrapolate(check, self.hessian, wanted_gap)
-                if certificate.gap(check.objective) > wanted_gap:
-                    certificate.balance(check)
+        if self.decrement > 2 * wanted_gap:
+            self._tighten(certificate, None)
+        elif not self._tighten(certificate, wanted_gap) and wanted_gap > 30 * self.decrement:
+            self.damping = 0.0
+            if self.cost_since_estimate > (0 if self.is_complete else self.hessian.outline.cost):
+                self.estimate()  # a stale or damped estimate may be all that is in the way
+                self._tighten(certificate, wanted_gap)
+            if self.is_complete and certificate.gap(check.objective) > wanted_gap:
+                certificate.balance(check)
         return certificate.gap(check.objective)
+
+    def _tighten(self, certificate: Certificate, wanted_gap: float | None) -> bool:
+        if self.is_complete:
+            certificate.extrapolate(self.check, self.hessian, wanted_gap)
+        else:
+            certificate.balance(self.check)
+        return certificate.gap(self.check.objective) <= (wanted_gap or 0)

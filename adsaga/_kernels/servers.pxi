@@ -125,6 +125,9 @@ cdef class GradientServer(Server):
     cdef public double step
     cdef const double[::1] weights
     cdef double[::1] direction
+    cdef double[:, ::1] deferred
+    cdef const Py_ssize_t[::1] pass_lengths
+    cdef Py_ssize_t[::1] rows_into_pass
 
     def __init__(
         self, Ledger ledger, Py_ssize_t size, Py_ssize_t n_rows, const double[::1] weights,
@@ -132,7 +135,26 @@ cdef class GradientServer(Server):
     ):
         Server.__init__(self, ledger, size, n_rows, synchronous)
         self.weights, self.metric, self.step, self.replies_first = weights, metric, step, replies_first
-        self.direction = np.zeros(size)
+        self.direction, self.deferred = np.zeros(size), None
+
+    def defer_mean(self, const Py_ssize_t[::1] pass_lengths):
+        """Add each worker's changes to `mean` only when it ends a pass over its reshuffled rows.
+
+        Within a pass only old entries are drawn, so only their own mean leaves the step unbiased.
+        """
+        self.pass_lengths, self.rows_into_pass = pass_lengths, np.zeros(len(pass_lengths), np.intp)
+        self.deferred = np.zeros((len(pass_lengths), self.size))
+
+    cdef void add_to_mean(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows) noexcept nogil:
+        if self.deferred is None:
+            vector_add(h, self.row_share, &self.average[0], self.size)
+            return
+        vector_add(h, self.row_share, &self.deferred[j, 0], self.size)
+        self.rows_into_pass[j] += n_rows
+        if self.rows_into_pass[j] >= self.pass_lengths[j]:
+            self.rows_into_pass[j] -= self.pass_lengths[j]
+            vector_add(&self.deferred[j, 0], 1, &self.average[0], self.size)
+            self.deferred[j, :] = 0
 
     cdef inline double block_weight(self, Py_ssize_t j, Py_ssize_t n_rows) noexcept nogil:
         return self.weights[j] / max(n_rows, 1)
@@ -148,10 +170,13 @@ cdef class AdsagaServer(GradientServer):
 
     cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
         cdef double q = self.ledger.share(j), weight = q * self.block_weight(j, n_rows)
+        cdef double share = self.row_share if self.deferred is None else 0
         simd.blend(
-            h, self.size, 1 - q, weight, self.row_share, self.ledger.n_workers * self.row_share,
+            h, self.size, 1 - q, weight, share, self.ledger.n_workers * share,
             &self.u[j, 0], &self.average[0], &self.direction[0],
         )
+        if self.deferred is not None:
+            self.add_to_mean(j, h, n_rows)
         self.metric.descend(&self.x[0], &self.direction[0], q * self.step)
 
 
@@ -163,7 +188,7 @@ cdef class SagaServer(GradientServer):
         if n_messages == 1 or self.n_waiting == 1:
             self.direction[:] = self.average
         vector_add(h, self.block_weight(j, n_rows) / n_messages, &self.direction[0], self.size)
-        vector_add(h, self.row_share, &self.average[0], self.size)
+        self.add_to_mean(j, h, n_rows)
         if steps:
             self.metric.descend(&self.x[0], &self.direction[0], self.step * n_messages)
 

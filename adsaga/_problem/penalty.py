@@ -23,6 +23,16 @@ class Penalty:
     def value(self, x: Floats) -> float:
         return self.l1_value(x) + self.l2 / 2 * float(np.vdot(x[:-1], x[:-1]))
 
+    def least_shift(self, x: Floats) -> Floats:
+        """x, with the number that minimises the penalty added to all of each column's coefficients."""
+        w, width = x[:-1], x.shape[1]
+        shifts = w.mean(axis=1, keepdims=True)
+        if self.l1:  # the median formula of Li and Osher; without l2, ties go to the smallest shift
+            spread = np.linspace(-1, 1, width + 1)
+            pulls = shifts + spread * self.l1 / self.l2 if self.l2 else np.sign(spread) * np.full_like(shifts, 1e300)
+            shifts = np.median(np.hstack([w, pulls]), axis=1, keepdims=True)
+        return np.vstack([w - shifts, x[-1]])
+
     def smooth_gradient(self, x: Floats, loss_gradient: Floats) -> Floats:
         gradient = self.l2 * x
         gradient[-1] = 0

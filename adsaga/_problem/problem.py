@@ -77,6 +77,10 @@ class Problem:
             x[-1] += direction * (self.offsets @ x[:-1])
         return x
 
+    def simplest(self, x: Floats) -> Floats:
+        """The model with x's predictions and the least penalty, which Newton's method is slow to find."""
+        return self.penalty.least_shift(x) if self.loss.couples_outputs and self.penalty else x
+
     def check(self, x: Floats, with_gradient: bool = True) -> Check:
         """One pass over the rows. Each shard keeps its margins and slopes until the next."""
         total, gradient = self.shards.ask(_evaluate, x, with_gradient)
