@@ -1,18 +1,34 @@
-"""Leaving a job that has lost a rank. MPI_Finalize would wait for a frozen one for ever."""
+"""Leaving a job that has lost a rank, in which MPI_Finalize may never return."""
 
 import atexit
 import sys
 import time
 from collections.abc import Set
 from contextlib import suppress
+from functools import cache
 
 from mpi4py import MPI
 
+from adsaga import _core
+from adsaga._transports.mpi import library
 from adsaga._transports.mpi.errors import name_ranks
 from adsaga._transports.mpi.post import Post
 
 _EXIT_TAG = 3
 _SECONDS_OF_GRACE = 3.0
+_SECONDS_TO_FINALISE = 10
+
+
+@cache
+def guard_exit_against_deaths() -> None:
+    """With ULFM, Open MPI 5 now and then hangs in MPI_Finalize after a death. All else is done by then."""
+
+    def set_limit() -> None:
+        if not MPI.Is_finalized() and library.dead_ranks(MPI.COMM_WORLD):
+            _core.limit_exit(_SECONDS_TO_FINALISE)
+
+    if library.survives_dead_ranks():
+        atexit.register(set_limit)
 
 
 def depart_with_care(post: Post, silent: Set[int], survivors: Set[int] = frozenset()) -> None:

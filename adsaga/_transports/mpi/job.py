@@ -14,6 +14,7 @@ from adsaga._transports.mpi import library
 from adsaga._transports.mpi.agreement import Introduction, agreed_terms, comparable
 from adsaga._transports.mpi.cluster import MpiCluster
 from adsaga._transports.mpi.crew import Crew
+from adsaga._transports.mpi.departure import guard_exit_against_deaths
 from adsaga._transports.mpi.errors import Failure, LostRank, blaming, name_ranks
 from adsaga._transports.mpi.exchange import Exchange, nap_after
 from adsaga._transports.mpi.hub import Hub
@@ -135,6 +136,7 @@ def _run_on_ranks(
     timeout: float,
     catches_sigterm: bool,
 ) -> Result:
+    guard_exit_against_deaths()
     introduction, crew, callback = _get_ready(comm.rank, prepare)
     with ExitStack() as stack:
         private = _duplicate(comm, timeout)
