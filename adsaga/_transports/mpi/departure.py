@@ -3,9 +3,8 @@
 import atexit
 import sys
 import time
-from collections.abc import Set
-from contextlib import suppress
-from functools import cache
+from collections.abc import Iterator, Set
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
@@ -19,16 +18,25 @@ _SECONDS_OF_GRACE = 3.0
 _SECONDS_TO_FINALISE = 10
 
 
-@cache
-def guard_exit_against_deaths() -> None:
-    """With ULFM, Open MPI 5 now and then hangs in MPI_Finalize after a death. All else is done by then."""
+@contextmanager
+def guarding_exit() -> Iterator[None]:
+    """Around a job. With ULFM, Open MPI 5 now and then hangs in MPI_Finalize after a death.
 
-    def set_limit() -> None:
-        if not MPI.Is_finalized() and library.dead_ranks(MPI.COMM_WORLD):
-            _core.limit_exit(_SECONDS_TO_FINALISE)
+    All else is done by then, so the process is ended, with a status that says whether its last job failed.
+    """
+    status = 1
+    try:
+        yield
+        status = 0
+    finally:
+        if library.survives_dead_ranks():
+            atexit.unregister(_limit_finalisation)
+            atexit.register(_limit_finalisation, status)
 
-    if library.survives_dead_ranks():
-        atexit.register(set_limit)
+
+def _limit_finalisation(status: int) -> None:
+    if not MPI.Is_finalized() and library.dead_ranks(MPI.COMM_WORLD):
+        _core.limit_exit(_SECONDS_TO_FINALISE, status)
 
 
 def depart_with_care(post: Post, silent: Set[int], survivors: Set[int] = frozenset()) -> None:

@@ -14,7 +14,7 @@ from adsaga._transports.mpi import library
 from adsaga._transports.mpi.agreement import Introduction, agreed_terms, comparable
 from adsaga._transports.mpi.cluster import MpiCluster
 from adsaga._transports.mpi.crew import Crew
-from adsaga._transports.mpi.departure import guard_exit_against_deaths
+from adsaga._transports.mpi.departure import guarding_exit
 from adsaga._transports.mpi.errors import Failure, LostRank, blaming, name_ranks
 from adsaga._transports.mpi.exchange import Exchange, nap_after
 from adsaga._transports.mpi.hub import Hub
@@ -114,7 +114,8 @@ def run(
     try:
         if comm.size == 1:
             return _run_alone(prepare(), lead, catches_sigterm)
-        return _run_on_ranks(comm, prepare, lead, timeout, catches_sigterm)
+        with guarding_exit():
+            return _run_on_ranks(comm, prepare, lead, timeout, catches_sigterm)
     except Failure as failure:
         raise failure.exception() from failure.__cause__
 
@@ -136,7 +137,6 @@ def _run_on_ranks(
     timeout: float,
     catches_sigterm: bool,
 ) -> Result:
-    guard_exit_against_deaths()
     introduction, crew, callback = _get_ready(comm.rank, prepare)
     with ExitStack() as stack:
         private = _duplicate(comm, timeout)
