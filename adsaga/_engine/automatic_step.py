@@ -12,7 +12,7 @@ from adsaga._engine.pilot import Pilot, Verdict
 from adsaga._engine.settings import Settings
 from adsaga._engine.step_sizes import practical_step
 from adsaga._problem.certificate import Certificate
-from adsaga._problem.hessian import Outline
+from adsaga._problem.outline import Outline
 from adsaga._problem.problem import Check
 from adsaga._problem.smoothness import mean_smoothness, row_smoothness
 from adsaga._types import Floats, Indices

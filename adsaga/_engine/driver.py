@@ -1,6 +1,5 @@
 """The loop of a fit: check, stop or go on. It is the same on threads, under MPI and in the simulator."""
 
-import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from adsaga._engine.local_steps import LocalStepPilot
 from adsaga._engine.pilot import Pilot, Verdict
 from adsaga._engine.settings import Settings
 from adsaga._problem.certificate import Certificate
-from adsaga._problem.hessian import Outline
+from adsaga._problem.outline import Outline
 from adsaga._problem.problem import Problem
 from adsaga._problem.survey import Objective, survey
 from adsaga._types import EPSILON, Floats, Labels
@@ -64,9 +63,10 @@ def solve(
                 verdict, ending = pilot.conclude(verdict), "max_iter" if may_go_on else "stopped"
             # The last block may end a few rows past the budget.
             record = min(rows_done, budget) / problem.n_rows, time.perf_counter() - began
-            for values, value in zip(history.values(), (*record, verdict.objective, verdict.gap), strict=True):
+            for values, value in zip(
+                history.values(), (*record, verdict.objective, verdict.gap), strict=True
+            ):
                 values.append(float(value))
-            if os.environ.get("DBG"): print(f"{record[0]:6.2f} {record[1]:.4f}s f={verdict.objective:.12g} gap={verdict.gap/max(verdict.objective,1e-300):.1e} ex={verdict.excess/max(verdict.objective,1e-300):.1e}")
             progress = Progress(problem.centred(verdict.x, -1), problem.classes, history, ending)
             observe(progress)
             if ending is not None:
@@ -92,15 +92,18 @@ def _first_pilot(cluster: Cluster, settings: Settings, problem: Problem, warm_st
     if not settings.preconditioned or not rule.keeps_table:
         return first_order_pilot(cluster, settings, certificate, x)
     hessian_cost = Outline.around(problem, coupled=False).cost
-    mode = os.environ.get("MODE")
-    if mode != "local" and (mode == "h" or hessian_cost < 10 * problem.pass_cost + 3e6):
+    if hessian_cost < 10 * problem.pass_cost + 3e6:
         return CurvaturePilot(cluster, settings, certificate, x)
     if rule.allows_local_steps and not cluster.shares_rows:
         return LocalStepPilot(cluster, settings, certificate, x)
-    return (CurvaturePilot if np.isfinite(hessian_cost) else first_order_pilot)(cluster, settings, certificate, x)
+    return (CurvaturePilot if np.isfinite(hessian_cost) else first_order_pilot)(
+        cluster, settings, certificate, x
+    )
 
 
-def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float], history: dict[str, list[float]]) -> Ending | None:
+def _ending(
+    pilot: Pilot, verdict: Verdict, excesses: list[float], history: dict[str, list[float]]
+) -> Ending | None:
     problem, tol = pilot.problem, pilot.settings.tol
     if tol > 0 and verdict.gap <= tol * verdict.objective:
         return "certified"
@@ -110,5 +113,7 @@ def _ending(pilot: Pilot, verdict: Verdict, excesses: list[float], history: dict
     settled = bool(earlier) and min(recent) > min(earlier) / 2
     if not settled:
         return None
-    vanished = not problem.penalty and verdict.objective <= EPSILON * min(history["objective"][0], problem.zero_loss)
+    vanished = not problem.penalty and verdict.objective <= EPSILON * min(
+        history["objective"][0], problem.zero_loss
+    )
     return "rounding" if vanished or verdict.excess <= problem.rounding(verdict.objective) else None

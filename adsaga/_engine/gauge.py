@@ -6,7 +6,8 @@ import numpy as np
 
 from adsaga._engine.pilot import Verdict
 from adsaga._problem.certificate import Certificate
-from adsaga._problem.hessian import Hessian, Outline
+from adsaga._problem.hessian import Hessian
+from adsaga._problem.outline import Outline
 from adsaga._problem.problem import Check
 
 #: Nanoseconds that a Hessian may cost before any work has been done.

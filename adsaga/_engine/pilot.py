@@ -65,7 +65,9 @@ class Pilot(ABC):
         if isinstance(asked, str):
             brief_enough = self.problem.pass_cost / len(sizes) / (4 * CHUNK_WORK) + 1
             return even_blocks(sizes, max(messages_per_pass, brief_enough))
-        return np.minimum(self.problem.n_rows if self.cluster.shares_rows else sizes, np.full(len(sizes), asked))
+        return np.minimum(
+            self.problem.n_rows if self.cluster.shares_rows else sizes, np.full(len(sizes), asked)
+        )
 
     def _renew_table(self) -> None:
         """Take the latest check's slopes as the table, which counts as an epoch."""

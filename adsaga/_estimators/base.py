@@ -110,7 +110,7 @@ class LinearEstimator(BaseEstimator):
     intercept_: Any
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -140,8 +140,7 @@ class LinearEstimator(BaseEstimator):
             ):
                 progress = solve(cluster, self._objective(), settings, self._warm_start, show)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
         self._warn_if_cut_short(progress)
@@ -205,6 +204,7 @@ class LinearEstimator(BaseEstimator):
         else:
             self.classes_ = progress.classes
             self.coef_, self.intercept_ = np.ascontiguousarray(progress.x[:-1].T), progress.x[-1].copy()
+        self.__dict__.pop("schema_", None)  # how the command line read the previous model's table
         record = progress.record
         self.n_iter_ = math.ceil(record["epoch"])
         self.objective_, self.dual_gap_ = record["objective"], record["gap"]
@@ -241,7 +241,9 @@ def _checked_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats:
     return weights
 
 
-def worker_report(cluster: Cluster, seconds: float, names: Sequence[int] | None = None) -> dict[str, list[Any]]:
+def worker_report(
+    cluster: Cluster, seconds: float, names: Sequence[int] | None = None
+) -> dict[str, list[Any]]:
     updates = cluster.ledger.updates
     return {
         "worker": list(range(len(updates)) if names is None else names),

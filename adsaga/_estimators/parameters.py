@@ -37,8 +37,10 @@ REQUIREMENTS: dict[str, Requirement] = {
     "epsilon": ("a finite number above 0", lambda value: _is_number(value) and value > 0),
     "class_weight": (
         "None, 'balanced' or a dict from class to number",
-        lambda value: _is_among(value, (None, "balanced"))
-        or (isinstance(value, Mapping) and all(isinstance(weight, Real) for weight in value.values())),
+        lambda value: (
+            _is_among(value, (None, "balanced"))
+            or (isinstance(value, Mapping) and all(isinstance(weight, Real) for weight in value.values()))
+        ),
     ),
     "fit_intercept": _BOOLEAN,
     "tol": _NOT_NEGATIVE,
@@ -47,10 +49,15 @@ REQUIREMENTS: dict[str, Requirement] = {
     "warm_start": _BOOLEAN,
     "random_state": (
         "None, a whole number from 0, or a NumPy RandomState or Generator",
-        lambda value: isinstance(value, np.random.RandomState | np.random.Generator | None)
-        or (_is_integer(value) and value >= 0),
+        lambda value: (
+            isinstance(value, np.random.RandomState | np.random.Generator | None)
+            or (_is_integer(value) and value >= 0)
+        ),
     ),
-    "verbose": ("a whole number, 0 or more", lambda value: isinstance(value, Integral | np.bool_) and value >= 0),
+    "verbose": (
+        "a whole number, 0 or more",
+        lambda value: isinstance(value, bool | np.bool_) or (_is_integer(value) and value >= 0),
+    ),
     "algorithm": one_of(*RULES),
     "step_size": (
         "'auto', 'theory' or a finite number above 0",

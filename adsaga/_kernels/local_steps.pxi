@@ -111,7 +111,8 @@ cdef class LocalStepWorker(Worker):
         cdef double *entry = &(<Table> visit.table).entries[i, 0]
         cdef double *margins = &self.margins[0]
         cdef double *slopes = &self.slopes[0]
-        cdef double share = (<Table> visit.table).weights[i] * self.row_share, bias = (<Table> visit.table).bias
+        cdef double share = (<Table> visit.table).weights[i] * self.row_share
+        cdef double bias = (<Table> visit.table).bias
         cdef double reach = bias * intercept[width], curvature, change = 0
         cdef Row row, projections = dense_row(visit.projections, self.rank)
         (<Table> visit.table).matrix.load(i, &row, &self.values[0], &self.columns[0])

@@ -43,6 +43,26 @@ TARGET static void PRIMITIVE(add)(const Row *row, double scale, double *restrict
         for (ptrdiff_t t = 0; t < n; t++) out[t] += scale * a[t];
 }
 
+/* Adds each product of two of a sparse row's entries to `half` once, and each square by half.
+ * Two lines of `half` are written at a time, which halves the loads of the row. */
+TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrdiff_t size, double *half) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t t = row->length % 2;
+    if (t) half[at[0] * (size + 1)] += 0.5 * weight * a[0] * a[0];
+    for (; t < row->length; t += 2) {
+        double *first = half + at[t] * size, *second = half + at[t + 1] * size;
+        double first_scale = weight * a[t], second_scale = weight * a[t + 1];
+        for (ptrdiff_t earlier = 0; earlier < t; earlier++) {
+            first[at[earlier]] += first_scale * a[earlier];
+            second[at[earlier]] += second_scale * a[earlier];
+        }
+        first[at[t]] += 0.5 * first_scale * a[t];
+        second[at[t]] += second_scale * a[t];
+        second[at[t + 1]] += 0.5 * second_scale * a[t + 1];
+    }
+}
+
 /* margins += row . x, where x holds `width` outputs for each column */
 TARGET static void PRIMITIVE(dot_many)(const Row *row, const double *restrict x, ptrdiff_t width,
                                        double *restrict margins) {
@@ -245,6 +265,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PATH_NAME,
     PRIMITIVE(dot),
     PRIMITIVE(add),
+    PRIMITIVE(add_half_outer),
     PRIMITIVE(dot_many),
     PRIMITIVE(add_many),
     PRIMITIVE(cell_dot),

@@ -18,6 +18,7 @@ typedef struct {
     const char *name;
     double (*dot)(const Row *, const double *);
     void (*add)(const Row *, double, double *);
+    void (*add_half_outer)(const Row *, double, ptrdiff_t, double *);
     void (*dot_many)(const Row *, const double *, ptrdiff_t, double *);
     void (*add_many)(const Row *, const double *, ptrdiff_t, ptrdiff_t, double *);
     double (*cell_dot)(const Row *, const double *, ptrdiff_t, double, double *);

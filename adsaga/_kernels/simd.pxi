@@ -15,6 +15,7 @@ cdef extern from "_kernels/simd.h" nogil:
         const char *name
         double (*dot)(const Row *, const double *) noexcept nogil
         void (*add)(const Row *, double, double *) noexcept nogil
+        void (*add_half_outer)(const Row *, double, Py_ssize_t, double *) noexcept nogil
         void (*dot_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*add_many)(const Row *, const double *, Py_ssize_t, Py_ssize_t, double *) noexcept nogil
         double (*cell_dot)(const Row *, const double *, Py_ssize_t, double, double *) noexcept nogil

@@ -112,33 +112,42 @@ def accumulate(
 
 
 cdef inline Py_ssize_t select(
-    const Row *row, const int32_t[::1] positions, double *values, int32_t *places
+    const Row *row, const int32_t *positions, Py_ssize_t n_columns, double *values, int32_t *places
 ) noexcept nogil:
     """The row's entries, then a 1 for the intercept, in the columns whose position is not negative."""
     cdef Py_ssize_t t, count = 0
     for t in range(row.length):
         values[count], places[count] = row.values[t], positions[row.columns[t] if row.columns else t]
         count += places[count] >= 0
-    values[count], places[count] = 1, positions[positions.shape[0] - 1]
+    values[count], places[count] = 1, positions[n_columns]
     return count + (places[count] >= 0)
 
 
 def gather(
     Matrix matrix, const Py_ssize_t[::1] rows, const double[::1] scales,
-    const int32_t[::1] positions, Py_ssize_t size,
+    const int32_t[::1] positions, cython.floating[:, ::1] block,
 ):
-    """A dense copy of scaled rows, with column j moved to positions[j], or dropped if that is negative."""
+    """Write scaled rows to a block of zeros, with column j at positions[j] unless that is negative."""
     cdef Batch batch = Batch(matrix)
-    cdef double[:, ::1] block = np.zeros((rows.shape[0], size))
     cdef double[::1] values = np.empty(batch.stride + 1)
     cdef int32_t[::1] places = np.empty(batch.stride + 1, np.int32)
-    cdef Py_ssize_t r, t
+    cdef Py_ssize_t r, t, n_columns = matrix.n_columns
+    cdef bint in_place = not matrix.is_sparse and positions[n_columns - 1] == n_columns - 1
+    cdef cython.floating *out
+    cdef double scale
+    cdef Row *row
     with nogil:
         for r in range(rows.shape[0]):
             matrix.prefetch_row(rows[min(r + 2, rows.shape[0] - 1)])
-            for t in range(select(batch.load(0, rows[r]), positions, &values[0], &places[0])):
-                block[r, places[t]] = scales[r] * values[t]
-    return block.base
+            row, out, scale = batch.load(0, rows[r]), &block[r, 0], scales[r]
+            if in_place:
+                for t in range(n_columns):
+                    out[t] = scale * row.values[t]
+                if positions[n_columns] >= 0:
+                    out[n_columns] = scale
+            else:
+                for t in range(select(row, &positions[0], n_columns, &values[0], &places[0])):
+                    out[places[t]] = scale * values[t]
 
 
 def add_half_gram(
@@ -149,13 +158,12 @@ def add_half_gram(
     cdef Batch batch = Batch(matrix)
     cdef double[::1] values = np.empty(batch.stride + 1)
     cdef int32_t[::1] places = np.empty(batch.stride + 1, np.int32)
-    cdef Row earlier
-    cdef Py_ssize_t r, t
-    earlier.values, earlier.columns = &values[0], &places[0]
+    cdef Py_ssize_t r, last = rows.shape[0] - 1, n_columns = matrix.n_columns
+    cdef Row row
+    row.values, row.columns = &values[0], &places[0]
     with nogil:
-        for r in range(rows.shape[0]):
-            matrix.prefetch_row(rows[min(r + 2, rows.shape[0] - 1)])
-            for t in range(select(batch.load(0, rows[r]), positions, &values[0], &places[0])):
-                earlier.length = t
-                simd.add(&earlier, weights[r] * values[t], &half[places[t], 0])
-                half[places[t], places[t]] += 0.5 * weights[r] * values[t] * values[t]
+        for r in range(last + 1):
+            matrix.prefetch_start(rows[min(r + 8, last)])
+            matrix.prefetch_row(rows[min(r + 3, last)])
+            row.length = select(batch.load(0, rows[r]), &positions[0], n_columns, &values[0], &places[0])
+            simd.add_half_outer(&row, weights[r], half.shape[0], &half[0, 0])

@@ -42,7 +42,7 @@ class Certificate:
         self._offer(check, loss_gap, correlations, slope_sizes / problem.n_rows)
         return loss_gap, correlations
 
-    def extrapolate(self, check: Check, hessian: Hessian, wanted_gap: float | None = None) -> None:
+    def extrapolate(self, check: Check, hessian: Hessian, wanted_gap: float | None) -> None:
         """Use the slopes that the Hessian's sample predicts after a Newton step.
 
         What is left of the step's equations is solved for again, as long as that may give `wanted_gap`.
@@ -88,7 +88,9 @@ def _choose_slopes(shard: Shard, from_table: bool) -> tuple[Floats, Floats]:
 def _shift_slopes(shard: Shard, shift: Floats | None) -> tuple[float, Floats, float]:
     loss, slopes = shard.loss, shard.dual_slopes
     if shift is not None:
-        slopes = loss.feasible(slopes + loss.respond(loss.leeway(slopes, shard.targets), shift), shard.targets)
+        slopes = loss.feasible(
+            slopes + loss.respond(loss.leeway(slopes, shard.targets), shift), shard.targets
+        )
     terms = shard.weights @ loss.duality_terms(shard.margins, slopes, shard.targets)
     return float(terms), shard.correlate(np.arange(shard.n_rows), slopes), _total_size(shard, slopes)
 

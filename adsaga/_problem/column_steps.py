@@ -73,7 +73,9 @@ class ColumnSteps:
 
     def energy(self, force: Floats) -> float:
         """The force's squared length in this metric."""
-        return float(np.einsum("jk,jk,j->", force, force, self.steps) - np.square(self.deflation.T @ force).sum())
+        return float(
+            np.einsum("jk,jk,j->", force, force, self.steps) - np.square(self.deflation.T @ force).sum()
+        )
 
     def forces(self, x: Floats) -> Floats:
         """The inverse of the matrix, times x."""

@@ -43,7 +43,9 @@ def _block(X: Data) -> tuple[int, int]:
 def _check_indices(indices: np.ndarray, limit: int) -> None:
     unsigned = indices.view(f"u{indices.itemsize}")  # a negative index becomes a huge one
     if len(indices) and unsigned.max() >= limit:
-        raise ValueError(f"X is a corrupt sparse matrix: its indices point outside the range 0 to {limit - 1}")
+        raise ValueError(
+            f"X is a corrupt sparse matrix: its indices point outside the range 0 to {limit - 1}"
+        )
 
 
 def _contiguous(array: np.ndarray, *dtypes: Any) -> np.ndarray:
@@ -77,7 +79,7 @@ def without_repeats(matrix: _core.Matrix) -> _core.Matrix:
 
 
 def packed_if_mostly_zero(matrix: _core.Matrix, chunks: Iterator[tuple[int, int]]) -> _core.Matrix:
-    """One-hot tables come dense. Keeping just their non-zeros makes every later pass several times cheaper."""
+    """One-hot tables come dense. Keeping just their non-zeros makes later passes several times cheaper."""
     if matrix.is_sparse or matrix.n_entries < 100_000:
         return matrix
     dense = matrix.arrays[0]

@@ -37,5 +37,7 @@ def _prepare_line(shard: Shard, x: Floats, move: Floats) -> None:
 def _loss_slope(shard: Shard, length: float) -> float:
     start, velocity = shard.line
     slopes = np.empty_like(start)
-    _core.evaluate_losses(shard.loss.kernel(), start + length * velocity, shard.targets, shard.weights, slopes)
+    _core.evaluate_losses(
+        shard.loss.kernel(), start + length * velocity, shard.targets, shard.weights, slopes
+    )
     return float(np.einsum("i,ik,ik->", shard.weights, slopes, velocity))

@@ -29,7 +29,11 @@ class Penalty:
         shifts = w.mean(axis=1, keepdims=True)
         if self.l1:  # the median formula of Li and Osher; without l2, ties go to the smallest shift
             spread = np.linspace(-1, 1, width + 1)
-            pulls = shifts + spread * self.l1 / self.l2 if self.l2 else np.sign(spread) * np.full_like(shifts, 1e300)
+            pulls = (
+                shifts + spread * self.l1 / self.l2
+                if self.l2
+                else np.sign(spread) * np.full_like(shifts, 1e300)
+            )
             shifts = np.median(np.hstack([w, pulls]), axis=1, keepdims=True)
         return np.vstack([w - shifts, x[-1]])
 

@@ -62,7 +62,9 @@ class Problem:
         """Rough nanoseconds for one pass over all rows. Choices rest on such counts, so that fits repeat."""
         width = self.loss.width
         dense, sparse = 0.55 + 0.15 * width, 1.5 + 0.5 * width
-        return self.n_rows * (10.0 + 5 * width) + dense * self.n_dense_entries + sparse * self.n_sparse_entries
+        return (
+            self.n_rows * (10.0 + 5 * width) + dense * self.n_dense_entries + sparse * self.n_sparse_entries
+        )
 
     def constant_model(self) -> Floats:
         x = np.zeros(self.shape)
@@ -90,7 +92,7 @@ class Problem:
             return Check(x, loss, loss + self.penalty.value(x), gradient)
 
     def check_constant(self, x: Floats) -> Check:
-        """The check of a model that is only its intercepts, which needs no pass over X. It has no gradient."""
+        """The check of a model that is only intercepts, which needs no pass over X. It has no gradient."""
         loss = self.shards.ask(_evaluate_constant, x[-1]) / self.n_rows
         return Check(x, loss, loss, np.zeros(self.shape))
 
@@ -119,4 +121,6 @@ def _evaluate(shard: Shard, x: Floats, with_gradient: bool) -> tuple[float, Floa
 
 def _evaluate_constant(shard: Shard, intercepts: Floats) -> float:
     shard.margins[:] = intercepts
-    return _core.evaluate_losses(shard.loss.kernel(), shard.margins, shard.targets, shard.weights, shard.slopes)
+    return _core.evaluate_losses(
+        shard.loss.kernel(), shard.margins, shard.targets, shard.weights, shard.slopes
+    )

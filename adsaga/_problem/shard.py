@@ -72,11 +72,13 @@ class Shard:
         """Ranges that cover the rows, or the first `n_rows` numbers, each a fraction of a second's work."""
         n_rows = self.n_rows if n_rows is None else n_rows
         row_cost = (self.matrix.n_entries / max(self.n_rows, 1) + 10) * cost_per_entry
-        length = max(int(CHUNK_WORK / row_cost), 1)
-        for start in range(0, n_rows, length):
+        return self.ranges(n_rows, max(int(CHUNK_WORK / row_cost), 1))
+
+    def ranges(self, count: int, length: int) -> Iterator[tuple[int, int]]:
+        for start in range(0, count, length):
             if self.cancelled:
                 raise InterruptedError("the fit was cancelled")
-            yield start, min(start + length, n_rows)
+            yield start, min(start + length, count)
 
     def multiply(self, rows: Indices, x: Floats) -> Floats:
         margins = np.empty((len(rows), x.shape[1]))
@@ -86,7 +88,10 @@ class Shard:
 
     def correlate(self, rows: Indices, slopes: Floats) -> Floats:
         """The weighted sum of these rows times their `slopes`."""
-        total, scales = np.zeros((self.matrix.n_columns + 1, slopes.shape[1])), self.weights[rows, None] * slopes
+        total, scales = (
+            np.zeros((self.matrix.n_columns + 1, slopes.shape[1])),
+            self.weights[rows, None] * slopes,
+        )
         for start, stop in self.chunks(slopes.shape[1], len(rows)):
             _core.accumulate(self.matrix, self.bias, rows[start:stop], scales[start:stop], total)
         return total

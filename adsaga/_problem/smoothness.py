@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from adsaga._problem.column_steps import gram_product
 from adsaga._problem.problem import Problem
 from adsaga._problem.questions import Largest
 from adsaga._problem.shard import Shard
@@ -18,9 +19,11 @@ def mean_smoothness(problem: Problem, scales: Floats, accuracy: float = 1e-2) ->
     roots = np.sqrt(scales)[:, None]
     vector = np.random.default_rng(0).random(roots.shape) - 0.25
     vector /= np.linalg.norm(vector)
-    previous, coupling, diagonal, couplings = np.zeros_like(vector), 0.0, [], []
+    previous, coupling = np.zeros_like(vector), 0.0
+    diagonal: list[float] = []
+    couplings: list[float] = []
     for _ in range(300):
-        image = roots * problem.shards.ask(_gram_product, roots * vector) / problem.n_rows
+        image = roots * problem.shards.ask(gram_product, roots * vector) / problem.n_rows
         diagonal.append(float(np.vdot(image, vector)))
         image -= diagonal[-1] * vector + coupling * previous
         coupling = float(np.linalg.norm(image))
@@ -34,8 +37,3 @@ def mean_smoothness(problem: Problem, scales: Floats, accuracy: float = 1e-2) ->
 
 def _largest_norm(shard: Shard, scales: Floats) -> Largest:
     return Largest(float((shard.weights * shard.squared_norms(scales)).max(initial=0)))
-
-
-def _gram_product(shard: Shard, vector: Floats) -> Floats:
-    rows = np.arange(shard.n_rows)
-    return shard.correlate(rows, shard.multiply(rows, vector))

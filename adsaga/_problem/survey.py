@@ -55,7 +55,7 @@ def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int 
     moments /= n_rows
     offsets = None
     if may_centre and objective.fit_intercept:
-        offsets = _centre(shards, *moments[:, :-1], n_rows)
+        offsets = _centre(shards, moments[:, :-1], n_rows)
     means, squares, densities = moments
     means[-1], squares[-1], densities[-1] = objective.fit_intercept, objective.fit_intercept, 1
     return Problem(
@@ -175,11 +175,12 @@ def _column_moments(shard: Shard) -> Floats:
     return moments
 
 
-def _centre(shards: Shards, means: Floats, squares: Floats, densities: Floats, n_rows: int) -> Floats | None:
+def _centre(shards: Shards, moments: Floats, n_rows: int) -> Floats | None:
     """Centre the columns that lie close to the intercept's, and update their moments.
 
     Only a column that every row stores can be centred without filling the matrix in.
     """
+    means, squares, densities = moments
     full = np.flatnonzero(densities == 1)
     variances = squares[full] - means[full] ** 2
     # Many mildly off-centre columns do as much harm as one that is far off.

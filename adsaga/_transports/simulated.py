@@ -15,8 +15,8 @@ from adsaga._types import Floats, Indices
 
 _SECONDS_IN_KERNEL = 0.05
 _NEVER = 2**62
-#: Without latency a message is free in virtual time, and this many a pass are cheap in real time.
-_FREE_MESSAGES = 300
+#: Without latency a message is free in virtual time, and a worker may send this many a pass.
+_FREE_MESSAGES = 50
 #: Latency may add this share to a worker's pass.
 _LATENCY_SHARE = 0.1
 
@@ -121,7 +121,7 @@ class SimulatedCluster:
         """The simulated rows are apart."""
 
     def affordable_messages(self, size: int, pass_cost: float) -> float:
-        cheap = max(_FREE_MESSAGES, pass_cost / (25 * size + 1000)) / len(self.sizes)
+        cheap = max(_FREE_MESSAGES, pass_cost / (25 * size + 1000) / len(self.sizes))
         if not self.delays.latency:
             return cheap
         pass_time = float(np.median(self.sizes / self.delays.rates))
