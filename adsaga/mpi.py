@@ -77,7 +77,8 @@ def fit(
         ``rank``, and ``lost_workers_`` the ``rank``, ``rows``, ``cause`` and ``epoch`` of each loss.
     """
     comm = _library.load(comm)
-    from adsaga._fit_on_ranks import Leader, share_of
+    from adsaga._engine.blas import one_blas_thread
+    from adsaga._fit_on_ranks import Leader, Outcome, share_of
     from adsaga._transports.mpi.job import run
 
     def prepare() -> "Share":
@@ -93,14 +94,12 @@ def fit(
         terms = {"on_failure": on_failure, "whether there is a checkpoint": checkpoint is not None}
         return share_of(estimator, X, y, sample_weight, callback, terms | {"worker_timeout": timeout})
 
+    def lead(job: "Job") -> Outcome:
+        return Leader(job, estimator, checkpoint, checkpoint_every).fit(on_failure == "continue")
+
     timeout = _timeout(worker_timeout)
-    outcome = run(
-        comm,
-        prepare,
-        lambda job: Leader(job, estimator, checkpoint, checkpoint_every).fit(on_failure == "continue"),
-        timeout,
-        catches_sigterm=checkpoint is not None,
-    )
+    with one_blas_thread():
+        outcome = run(comm, prepare, lead, timeout, catches_sigterm=checkpoint is not None)
     outcome.bestow(estimator)
     outcome.warn_of_losses()
     estimator._warn_if_cut_short(outcome.progress)

@@ -87,9 +87,8 @@ class Member:
             depart_with_care(exchange.post, silent=set())
 
     def _desert(self, loss: LostRank) -> Failure:
-        is_silent = loss.cause == "silent"
-        if is_silent:  # leave word, in case it comes to
+        if 0 not in self._exchange.post.dead:  # leave word, in case it comes to
             self._exchange.send_to_all([0], Letter(Kind.FAILURE, loss))
             self._exchange.send_to_all([0], Letter(Kind.GOODBYE))
-        depart_with_care(self._exchange.post, silent={0} if is_silent else set())
+        depart_with_care(self._exchange.post, silent={0} if loss.cause == "silent" else set())
         return loss
