@@ -8,7 +8,7 @@ from scipy.linalg.cython_blas cimport dgemm
 
 cdef enum:
     MAX_BATCH = 64  # rows whose losses are evaluated together
-    PREFETCH_ENTRIES = 256  # of a longer row, the hardware fetches the rest by itself
+    PREFETCH_ENTRIES = 512  # of a longer row, the hardware fetches the rest by itself
 
 
 cdef const char *address_of(array) except? NULL:

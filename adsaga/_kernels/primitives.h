@@ -12,7 +12,6 @@ TARGET static double PRIMITIVE(dot)(const Row *row, const double *restrict x) {
     ptrdiff_t n = row->length, t = 0;
     double sum = 0;
     if (!at) {
-        typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
         const Lanes *left = (const Lanes *)a, *right = (const Lanes *)x;
         Lanes even = {0}, odd = {0};
         for (; t + 8 <= n; t += 8, left += 2, right += 2) {
@@ -113,28 +112,27 @@ TARGET static double PRIMITIVE(cell_dot)(const Row *row, const double *restrict 
         }
         return reach;
     }
-    if (!at) {
-#pragma omp simd reduction(+ : margin, reach)
-        for (ptrdiff_t t = 0; t < n; t++) {
-            double force = cells[2 * t], scaled = a[t] * cells[2 * t + 1];
-            margin += scaled * shrink(force, threshold);
-            reach += fabs(force) >= threshold ? scaled * a[t] : 0;
-        }
-    } else if (threshold == 0) {
-        for (ptrdiff_t t = 0; t < n; t++) {
-            const double *cell = cells + 2 * (ptrdiff_t)at[t];
-            double scaled = a[t] * cell[1];
-            margin += scaled * cell[0];
-            reach += scaled * a[t];
-        }
-    } else {
-        for (ptrdiff_t t = 0; t < n; t++) {
-            const double *cell = cells + 2 * (ptrdiff_t)at[t];
-            double scaled = a[t] * cell[1], free = shrink(cell[0], threshold);
-            margin += scaled * free;
-            reach += scaled * a[t] * (double)(free != 0); /* a branch here is mispredicted */
-        }
+    ptrdiff_t t = 0;
+    Lanes margins4 = {0}, reach4 = {0}, limit = {threshold, threshold, threshold, threshold};
+    for (; t + 4 <= n; t += 4) {
+        /* Spelled out in vectors, since compilers branch on the threshold, and the branch is a coin toss. */
+        const double *c0 = cells + 2 * (at ? at[t] : t), *c1 = cells + 2 * (at ? at[t + 1] : t + 1);
+        const double *c2 = cells + 2 * (at ? at[t + 2] : t + 2), *c3 = cells + 2 * (at ? at[t + 3] : t + 3);
+        Lanes even = {c0[0], c0[1], c2[0], c2[1]}, odd = {c1[0], c1[1], c3[0], c3[1]};
+        Lanes force = {even[0], odd[0], even[2], odd[2]}, step = {even[1], odd[1], even[3], odd[3]};
+        Lanes values = *(const Lanes *)(a + t);
+        Masks sign = (Masks)force & INT64_MIN, moves = (Lanes)((Masks)force ^ sign) >= limit;
+        Lanes scaled = (Lanes)((Masks)(values * step) & moves);
+        margins4 += scaled * (force - (Lanes)((Masks)limit | sign));
+        reach4 += scaled * values;
     }
+    for (; t < n; t++) {
+        const double *cell = cells + 2 * (at ? at[t] : t);
+        margin += a[t] * cell[1] * shrink(cell[0], threshold);
+        reach += a[t] * cell[1] * a[t] * (fabs(cell[0]) >= threshold);
+    }
+    margin += (margins4[0] + margins4[1]) + (margins4[2] + margins4[3]);
+    reach += (reach4[0] + reach4[1]) + (reach4[2] + reach4[3]);
     margins[0] += margin;
     return reach;
 }

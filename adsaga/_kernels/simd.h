@@ -7,6 +7,10 @@
 #include <stdint.h>
 #include <string.h>
 
+/* Four numbers at a time: one AVX2 register, or two of SSE2 or NEON. */
+typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
+typedef int64_t Masks __attribute__((vector_size(32)));
+
 /* One row of the data, as every kernel sees it. `columns` is NULL for a dense row. */
 typedef struct {
     const double *values;
@@ -34,11 +38,13 @@ typedef struct {
     void (*prox)(const double *, ptrdiff_t, double, double, double, double *);
 } Primitives;
 
-static inline void prefetch(const void *address) { __builtin_prefetch(address); }
+static inline void prefetch(const void *address) {
+    __builtin_prefetch(address);
+    __asm__ volatile(""); /* or GCC takes a function that only prefetches to do nothing, and drops its calls */
+}
 
 static inline void prefetch_bytes(const void *address, ptrdiff_t count) {
-    for (ptrdiff_t offset = 0; offset < count + 63; offset += 64)
-        __builtin_prefetch((const char *)address + offset);
+    for (ptrdiff_t offset = 0; offset < count + 63; offset += 64) prefetch((const char *)address + offset);
 }
 
 /* Soft thresholding: `value` moved towards zero by `by`, and no further. */
