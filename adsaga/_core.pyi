@@ -216,7 +216,7 @@ class LazyWorker(Worker):
     ) -> None: ...
 
 class LocalStepServer(Server):
-    motion: float
+    anchors: Floats
     def __init__(
         self,
         ledger: Ledger,
@@ -226,11 +226,12 @@ class LocalStepServer(Server):
         width: int,
         l1: float,
         l2: float,
-        pulls: bool,
+        pulls_columns: bool,
         synchronous: bool,
         paced: bool,
     ) -> None: ...
     def project(self) -> None: ...
+    def take_motion(self) -> float: ...
 
 class Team:
     server: Server

@@ -59,7 +59,7 @@ class LocalStepPilot(Pilot):
 
     def _mean(self) -> Floats:
         assert self.server is not None
-        return self.server.mean[: self.problem.size].reshape(self.problem.shape)
+        return (self.server.anchors - self.server.state[: self.problem.size]).reshape(self.problem.shape)
 
     def open(self, until_rows: int) -> bool:
         if self.start[:-1].any():
@@ -81,18 +81,19 @@ class LocalStepPilot(Pilot):
             problem.loss.width,
             l1,
             l2,
-            pulls=problem.fit_intercept or not (metric.is_ideal and fresh),
+            pulls_columns=not (metric.is_ideal and fresh),
             synchronous=rule.synchronous,
             paced=rule.uses_rates,
         )
-        if mean is not None:
-            server.mean[: problem.size] = mean.ravel()
-        if problem.fit_intercept or not fresh:
-            forces = metric.forces(x)
+        forces, anchors = server.state[: problem.size].reshape(x.shape), server.anchors.reshape(x.shape)
+        if fresh and not metric.rank:
+            forces[-1] = anchors[-1] = x[-1] / metric.steps[-1]
+        else:
+            forces[:] = metric.forces(x)
             if l1:  # a coefficient at zero bears as much of the mean as the threshold allows
-                held = np.clip(-self._mean()[:-1], -l1, l1)
+                held = 0 if mean is None else np.clip(-mean[:-1], -l1, l1)
                 forces[:-1] += np.where(x[:-1] == 0, held, np.copysign(l1, x[:-1]))
-            server.state[: problem.size] = forces.ravel()
+            anchors[:] = forces if mean is None else forces + mean
             server.project()
         self.motions, self.n_kicks, self.measured_at = [], 0, ledger.n_rows
         self.cluster.start(server, LocalStepPlan(blocks, self._next_seed(), problem.n_rows, l1, metric.steps))
@@ -181,8 +182,8 @@ class LocalStepPilot(Pilot):
         while ledger.n_rows < until_rows:
             if not self._run(min(self.measured_at + n_rows, until_rows)):
                 return False
-            self.motions.append(abs(self.server.motion) * n_rows / max(ledger.n_rows - self.measured_at, 1))
-            self.server.motion, self.measured_at = 0, ledger.n_rows
+            self.motions.append(self.server.take_motion() * n_rows / max(ledger.n_rows - self.measured_at, 1))
+            self.measured_at = ledger.n_rows
             if self._is_likely_to_pass() or self._is_diverging():
                 break
             self._kick()
@@ -233,5 +234,6 @@ class LocalStepPilot(Pilot):
             kick[:-1] -= problem.penalty.l2 * move[:-1]
             kick *= (x != 0) * (self.n_kicks / (self.n_kicks + 2))
             self.server.state[: problem.size] += kick.ravel()
+            self.server.anchors[:] += kick.ravel()
             self.server.project()
         self.n_kicks += 1

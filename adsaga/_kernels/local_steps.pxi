@@ -3,12 +3,14 @@
 # The state holds a force g for each coefficient, then the projections s = W' g of the forces on the deflated
 # directions W. The model is x = steps * shrink(g, l1) - W s; there is no W under an L1 penalty. To a worker
 # each direction is one more column, with a step of -1, whose values are the rows' products with it.
+# The state's last number adds up the squared lengths of the rows' steps: a free measure of progress.
 
 import numpy as np
 
 from cpython.ref cimport PyObject
-from libc.math cimport fabs, sqrt
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, intptr_t, uint64_t
+from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm
 
 # The server pulls towards the optimum each time this share of an epoch has come in.
@@ -30,45 +32,45 @@ cdef class LocalStepWorker(Worker):
     cdef list tables, projections
     cdef intptr_t[::1] table_addresses, projection_addresses
     cdef Py_ssize_t[::1] table_starts
-    cdef Py_ssize_t width, rank
-    cdef double threshold, row_share
+    cdef Py_ssize_t width, rank, n_columns
+    cdef double threshold, row_share, common_step
     cdef const double[::1] steps
-    cdef double[:, ::1] cells
-    cdef double[::1] margins, slopes, values
+    cdef const double *uneven_steps  # NULL if the columns share one step, which saves a load for each entry
+    cdef double[::1] forces, margins, slopes, values
     cdef int32_t[::1] columns
     cdef float[::1] priorities
+    cdef bint in_place
 
     def __init__(
         self, list tables, list projections, Py_ssize_t start, Py_ssize_t stop, uint64_t seed,
-        Py_ssize_t block, Py_ssize_t n_rows_in_all, double threshold, const double[::1] steps,
+        Py_ssize_t block, Py_ssize_t n_rows_in_all, double threshold, steps,
     ):
-        self.width, self.rank = tables[0].width, projections[0].shape[1]
+        self.width, self.rank, self.n_columns = tables[0].width, projections[0].shape[1], len(steps) - 1
         self.priorities = np.zeros(stop - start, np.float32)
         sampler = Sampler(start, stop, seed, True, self.priorities)
-        Worker.__init__(self, (steps.shape[0] + self.rank) * self.width, sampler, block)
+        Worker.__init__(self, (len(steps) + self.rank) * self.width + 1, sampler, block)
         self.tables, self.projections = tables, projections
         self.table_addresses = np.array([<intptr_t> <PyObject *> table for table in tables], np.intp)
         self.projection_addresses = np.array([array.ctypes.data for array in projections], np.intp)
         self.table_starts = np.cumsum([0] + [table.matrix.n_rows for table in tables], dtype=np.intp)
         self.threshold, self.row_share, self.steps = threshold, 1.0 / n_rows_in_all, steps
-        self.cells = np.empty((steps.shape[0] + self.rank, self.width + 1))
+        if (steps[:self.n_columns] == steps[0]).all():
+            self.common_step, self.uneven_steps = steps[0], NULL
+        else:
+            self.common_step, self.uneven_steps = 1, &self.steps[0]
+        self.forces = np.empty(self.size)
         self.margins, self.slopes = np.empty((2, 2 * self.width))
         longest_row = max([table.matrix.longest_row for table in tables]) + 1
         self.values, self.columns = np.empty(longest_row), np.empty(longest_row, np.int32)
 
+    cdef void work_in_place(self, Server server):
+        self.forces, self.in_place = server.state, True
+        (<LocalStepServer?> server).worked_in_place = True
+
     cdef void read(self, const double *state) noexcept nogil:
-        cdef Py_ssize_t j, k, width = self.width, n_columns = self.steps.shape[0]
-        cdef const double *steps = &self.steps[0]
-        cdef double *cells = &self.cells[0, 0]
-        cdef double *h = &self.h[0]  # keeps the forces as they came, until `visit` takes the difference
-        if width == 1:
-            for j in range(n_columns):
-                cells[2 * j] = h[j] = state[j]
-                cells[2 * j + 1] = steps[j]
-        for j in range(n_columns if width == 1 else 0, n_columns + self.rank):
-            for k in range(width):
-                cells[j * (width + 1) + k] = h[j * width + k] = state[j * width + k]
-            cells[j * (width + 1) + width] = steps[j] if j < n_columns else -1
+        if not self.in_place:
+            memcpy(&self.forces[0], state, self.size * sizeof(double))
+            memcpy(&self.h[0], state, self.size * sizeof(double))  # until `visit` takes the difference
         self.informed = True
 
     cdef inline Visit locate(self, Py_ssize_t t) noexcept nogil:
@@ -81,9 +83,9 @@ cdef class LocalStepWorker(Worker):
         return visit
 
     cdef int visit(self) except -1 nogil:
-        cdef Py_ssize_t t, j, k, width = self.width
+        cdef Py_ssize_t t
         cdef double n_rows = 1 / self.row_share
-        cdef const double *cells = &self.cells[0, 0]
+        cdef const double *forces = &self.forces[0]
         cdef double *h = &self.h[0]
         cdef Visit ahead
         for t in range(self.n_drawn):
@@ -93,107 +95,104 @@ cdef class LocalStepWorker(Worker):
             ahead = self.locate(t + ROWS_AHEAD)
             (<Table> ahead.table).matrix.prefetch_row(ahead.row)
             self.priorities[self.drawn[t] - self.sampler.start] = sqrt(self.step(self.locate(t)))
-        if width == 1:
-            for j in range(self.size):
-                h[j] = n_rows * (h[j] - cells[2 * j])
-        else:
-            for j in range(self.cells.shape[0]):
-                for k in range(width):
-                    h[j * width + k] = n_rows * (h[j * width + k] - cells[j * (width + 1) + k])
+        if not self.in_place:
+            for t in range(self.size):
+                h[t] = n_rows * (h[t] - forces[t])
         return 0
 
     cdef double step(self, Visit visit) noexcept nogil:
         """Renew one row's entry. Returns the row's stiffness: how strongly its own step acts back on it."""
         cdef Py_ssize_t k, i = visit.row, width = self.width
-        cdef double *cells = &self.cells[0, 0]
-        cdef double *intercept = &self.cells[self.steps.shape[0] - 1, 0]
-        cdef double *directions = intercept + width + 1
+        cdef double *forces = &self.forces[0]
+        cdef double *intercepts = forces + self.n_columns * width
         cdef double *entry = &(<Table> visit.table).entries[i, 0]
         cdef double *margins = &self.margins[0]
         cdef double *slopes = &self.slopes[0]
         cdef double share = (<Table> visit.table).weights[i] * self.row_share
-        cdef double bias = (<Table> visit.table).bias
-        cdef double reach = bias * intercept[width], curvature, change = 0
+        cdef double bias = (<Table> visit.table).bias, intercept_step = bias * self.steps[self.n_columns]
+        cdef double length, curvature, change = 0
         cdef Row row, projections = dense_row(visit.projections, self.rank)
         (<Table> visit.table).matrix.load(i, &row, &self.values[0], &self.columns[0])
         for k in range(width):
-            margins[k] = reach * intercept[k]
-        reach += simd.cell_dot(&row, cells, width, self.threshold, margins)
+            margins[k] = slopes[k] = 0
+        length = simd.force_dot(&row, forces, self.uneven_steps, width, self.threshold, margins)
+        length = length * self.common_step + intercept_step
         if self.rank:
-            reach += simd.cell_dot(&projections, directions, width, 0, margins)
-        reach = share * max(reach, 0.0)
+            length = max(length - simd.force_dot(&projections, intercepts + width, NULL, width, 0, slopes), 0.0)
+        for k in range(width):
+            margins[k] = margins[k] * self.common_step + intercept_step * intercepts[k] - slopes[k]
         curvature = (<Table> visit.table).loss.settle(
-            margins, (<Table> visit.table).targets[i], entry, reach, slopes
+            margins, (<Table> visit.table).targets[i], entry, share * length, slopes
         )
         for k in range(width):
             entry[k], slopes[k] = slopes[k], share * (entry[k] - slopes[k])
-            intercept[k] += bias * slopes[k]
-            change += fabs(slopes[k])
+            intercepts[k] += bias * slopes[k]
+            change += slopes[k] * slopes[k]
         if change != 0:
-            simd.cell_add(&row, slopes, width, cells)
+            simd.add_many(&row, slopes, width, forces)
             if self.rank:
-                simd.cell_add(&projections, slopes, width, directions)
-        return reach * curvature
+                simd.add_many(&projections, slopes, width, intercepts + width)
+            forces[self.size - 1] += change * length
+        return share * length * curvature
 
 
 cdef class LocalStepServer(Server):
     """SAGA's step, for a whole block of local steps.
 
-    A message pushes the forces by h / n, as it did on the worker. The rest of each row's step, along the
-    table's mean and the penalty, touches every column, so it is summed and applied here as a pull. It is
-    zero, and `pulls` may be false, if every step is 1 / l2. `paced` scales it by p_min / p_j.
+    A message pushes the forces by h / n, as it did on the worker, and the table's mean by as much the other
+    way; so the server keeps their sum, `anchors`, which no message changes. The rest of each row's step,
+    along the mean and the penalty, touches every column, so it is summed and applied here as a pull.
+    It is zero on the columns, and `pulls_columns` may be false, if all their steps are 1 / l2 and their
+    anchors are zero. `paced` scales it by p_min / p_j.
     """
 
+    cdef readonly object anchors
+    cdef double[::1] anchor
     cdef const double[::1] steps
     cdef const double[:, ::1] deflation
     cdef Py_ssize_t width, n_forces
     cdef double l1, l2, pull_owed
-    cdef bint pulls, paced
-    cdef public double motion  # squared lengths of the messages so far: a free measure of progress
+    cdef bint pulls_columns, paced, worked_in_place
 
     def __init__(
         self, Ledger ledger, Py_ssize_t n_rows, const double[::1] steps, const double[:, ::1] deflation,
-        Py_ssize_t width, double l1, double l2, bint pulls, bint synchronous, bint paced,
+        Py_ssize_t width, double l1, double l2, bint pulls_columns, bint synchronous, bint paced,
     ):
-        Server.__init__(self, ledger, (steps.shape[0] + deflation.shape[1]) * width, n_rows, synchronous)
+        Server.__init__(self, ledger, (len(steps) + deflation.shape[1]) * width + 1, n_rows, synchronous)
         self.steps, self.deflation, self.width, self.n_forces = steps, deflation, width, len(steps) * width
-        self.l1, self.l2, self.pulls, self.paced = l1, l2, pulls, paced
+        self.l1, self.l2, self.pulls_columns, self.paced = l1, l2, pulls_columns, paced
+        self.anchor = self.anchors = np.zeros(self.n_forces)
 
     cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
-        cdef Py_ssize_t width = self.width, n_intercepts = self.n_forces - width
-        cdef double motion = simd.push(h, self.row_share, &self.steps[0], n_intercepts // width, width,
-                                       self.l1, &self.x[0], &self.average[0])
-        cdef Py_ssize_t t
-        cdef double push
-        for t in range(n_intercepts, self.size):
-            push = self.row_share * h[t]
-            self.x[t] -= push
-            self.average[t] += push
-            motion += push * push * (self.steps[n_intercepts // width] if t < self.n_forces else -1)
-        self.motion += motion
+        if not self.worked_in_place:
+            vector_add(h, -self.row_share, &self.x[0], self.size)
         self.pull_owed += self.row_share * n_rows * (self.ledger.share(j) if self.paced else 1)
-        if self.pulls and steps and self.pull_owed >= PULL_INTERVAL:
+        if steps and self.pull_owed >= PULL_INTERVAL:
             self.pull(min(self.pull_owed, 1.0))
             self.pull_owed = 0
 
     cdef void pull(self, double length) noexcept nogil:
+        """Move the anchors, and the forces with them, towards the ones at which x would rest."""
         cdef Py_ssize_t column, t, width = self.width, last = self.steps.shape[0] - 1
         cdef double *force = &self.x[0]
-        cdef const double *average = &self.average[0]
+        cdef double *anchor = &self.anchor[0]
         cdef const double *steps = &self.steps[0]
-        cdef double free, l1 = self.l1, l2 = self.l2
-        if width == 1:
+        cdef double move, l1 = self.l1, l2 = self.l2
+        if self.pulls_columns and width == 1:
             for t in range(last):
-                free = shrink(force[t], l1)
-                force[t] -= length * (average[t] + (force[t] - free) + l2 * steps[t] * free)
-        else:
+                move = length * (shrink(force[t], l1) * (1 - l2 * steps[t]) - anchor[t])
+                force[t], anchor[t] = force[t] + move, anchor[t] + move
+        elif self.pulls_columns:
             for column in range(last):
                 for t in range(column * width, (column + 1) * width):
-                    free = shrink(force[t], l1)
-                    force[t] -= length * (average[t] + (force[t] - free) + l2 * steps[column] * free)
-        vector_add(average + last * width, -length, force + last * width, width)
+                    move = length * (shrink(force[t], l1) * (1 - l2 * steps[column]) - anchor[t])
+                    force[t], anchor[t] = force[t] + move, anchor[t] + move
+        for t in range(last * width, self.n_forces):
+            move = length * (force[t] - anchor[t])
+            force[t], anchor[t] = force[t] + move, anchor[t] + move
         if self.deflation.shape[1]:
             self.add_deflation(length * l2, force, last)
+            self.add_deflation(length * l2, anchor, last)
             self.update_projections()
 
     cdef void add_deflation(self, double scale, double *out, int n_columns) noexcept nogil:
@@ -223,12 +222,23 @@ cdef class LocalStepServer(Server):
         cdef Py_ssize_t column, t, width = self.width, last = self.steps.shape[0] - 1
         cdef const double *force = &self.x[0]
         cdef double *x = &model[0]
-        cdef double step, l1
+        cdef const double *steps = &self.steps[0]
+        cdef double l1 = self.l1
         with nogil:
-            for column in range(last + 1):
-                step, l1 = self.steps[column], self.l1 if column < last else 0
-                for t in range(column * width, (column + 1) * width):
-                    x[t] = step * shrink(force[t], l1)
+            if width == 1:
+                for t in range(last):
+                    x[t] = steps[t] * shrink(force[t], l1)
+            else:
+                for column in range(last):
+                    for t in range(column * width, (column + 1) * width):
+                        x[t] = steps[column] * shrink(force[t], l1)
+            for t in range(last * width, self.n_forces):
+                x[t] = steps[last] * force[t]
             if self.deflation.shape[1]:
                 self.add_deflation(-1, x, last + 1)
         return model.base
+
+    def take_motion(self):
+        """The squared lengths of the rows' steps since the last call."""
+        motion, self.x[self.size - 1] = self.x[self.size - 1], 0
+        return max(motion, 0.0)

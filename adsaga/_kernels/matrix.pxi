@@ -157,7 +157,7 @@ cdef class Batch:
             )
         elif width > 1:
             for slot in range(count):
-                simd.add_many(&self.rows[slot], scales + slot * width, width, width, out)
+                simd.add_many(&self.rows[slot], scales + slot * width, width, out)
         else:
             for slot in range(count):
                 if scales[slot] != 0:

@@ -74,100 +74,82 @@ TARGET static void PRIMITIVE(dot_many)(const Row *row, const double *restrict x,
     }
 }
 
-/* out += outer(row, scales), where columns of `out` lie `stride` apart */
+/* out += outer(row, scales) */
 TARGET static void PRIMITIVE(add_many)(const Row *row, const double *restrict scales, ptrdiff_t width,
-                                       ptrdiff_t stride, double *restrict out) {
+                                       double *restrict out) {
     const int32_t *at = row->columns;
+    if (width == 1) {
+        PRIMITIVE(add)(row, scales[0], out);
+        return;
+    }
     for (ptrdiff_t t = 0; t < row->length; t++) {
-        if (at && t + LOOKAHEAD < row->length) prefetch_bytes(out + at[t + LOOKAHEAD] * stride, 8 * width);
-        double *column = out + (at ? at[t] : t) * stride;
+        if (at && t + LOOKAHEAD < row->length) prefetch(out + at[t + LOOKAHEAD] * width);
+        double *column = out + (at ? at[t] : t) * width;
         double a = row->values[t];
         for (ptrdiff_t k = 0; k < width; k++) column[k] += a * scales[k];
     }
 }
 
-/* A cell keeps a column's `width` forces and its step side by side, so that one cache miss fetches both.
- * The coefficient is step * shrink(force, threshold). Adds row . coefficients to `margins`, and returns
- * the sum of step * value^2 over the columns that the threshold does not hold at zero. */
-TARGET static double PRIMITIVE(cell_dot)(const Row *row, const double *restrict cells, ptrdiff_t width,
-                                         double threshold, double *restrict margins) {
-    const double *restrict a = row->values;
-    const int32_t *restrict at = row->columns;
-    ptrdiff_t n = row->length;
-    double margin = 0, reach = 0;
-    if (width > 1) {
-        for (ptrdiff_t t = 0; t < n; t++) {
-            if (at && t + LOOKAHEAD < n) prefetch_bytes(cells + at[t + LOOKAHEAD] * (width + 1), 8 * width);
-            const double *cell = cells + (at ? at[t] : t) * (width + 1);
-            double scaled = a[t] * cell[width];
-            int64_t moves = threshold == 0;
-            if (moves)
-                for (ptrdiff_t k = 0; k < width; k++) margins[k] += scaled * cell[k];
-            else
-                for (ptrdiff_t k = 0; k < width; k++) {
-                    margins[k] += scaled * shrink(cell[k], threshold);
-                    moves |= fabs(cell[k]) >= threshold;
-                }
-            reach += moves ? scaled * a[t] : 0;
-        }
-        return reach;
-    }
+/* The single-output case of force_dot, spelled out in vectors: left to themselves, compilers branch on the
+ * threshold, and the branch is a coin toss. It is inlined once for each choice of NULL arguments. */
+TARGET static inline __attribute__((always_inline)) double PRIMITIVE(force_dot_one)(
+    const double *a, const int32_t *at, ptrdiff_t n, const double *forces, const double *steps,
+    double threshold, double *margin) {
+    Lanes margins = {0}, reaches = {0}, limit = {threshold, threshold, threshold, threshold};
     ptrdiff_t t = 0;
-    Lanes margins4 = {0}, reach4 = {0}, limit = {threshold, threshold, threshold, threshold};
     for (; t + 4 <= n; t += 4) {
-        /* Spelled out in vectors, since compilers branch on the threshold, and the branch is a coin toss. */
-        const double *c0 = cells + 2 * (at ? at[t] : t), *c1 = cells + 2 * (at ? at[t + 1] : t + 1);
-        const double *c2 = cells + 2 * (at ? at[t + 2] : t + 2), *c3 = cells + 2 * (at ? at[t + 3] : t + 3);
-        Lanes even = {c0[0], c0[1], c2[0], c2[1]}, odd = {c1[0], c1[1], c3[0], c3[1]};
-        Lanes force = {even[0], odd[0], even[2], odd[2]}, step = {even[1], odd[1], even[3], odd[3]};
-        Lanes values = *(const Lanes *)(a + t);
+        ptrdiff_t j0 = at ? at[t] : t, j1 = at ? at[t + 1] : t + 1;
+        ptrdiff_t j2 = at ? at[t + 2] : t + 2, j3 = at ? at[t + 3] : t + 3;
+        Lanes values = *(const Lanes *)(a + t), scaled = values;
+        Lanes force = {forces[j0], forces[j1], forces[j2], forces[j3]};
+        if (steps) scaled *= (Lanes){steps[j0], steps[j1], steps[j2], steps[j3]};
         Masks sign = (Masks)force & INT64_MIN, moves = (Lanes)((Masks)force ^ sign) >= limit;
-        Lanes scaled = (Lanes)((Masks)(values * step) & moves);
-        margins4 += scaled * (force - (Lanes)((Masks)limit | sign));
-        reach4 += scaled * values;
+        scaled = (Lanes)((Masks)scaled & moves);
+        margins += scaled * (force - (Lanes)((Masks)limit | sign));
+        reaches += scaled * values;
     }
+    double reach = (reaches[0] + reaches[1]) + (reaches[2] + reaches[3]);
+    *margin += (margins[0] + margins[1]) + (margins[2] + margins[3]);
     for (; t < n; t++) {
-        const double *cell = cells + 2 * (at ? at[t] : t);
-        margin += a[t] * cell[1] * shrink(cell[0], threshold);
-        reach += a[t] * cell[1] * a[t] * (fabs(cell[0]) >= threshold);
+        ptrdiff_t j = at ? at[t] : t;
+        double scaled = steps ? a[t] * steps[j] : a[t];
+        *margin += scaled * shrink(forces[j], threshold);
+        reach += scaled * a[t] * (fabs(forces[j]) >= threshold);
     }
-    margin += (margins4[0] + margins4[1]) + (margins4[2] + margins4[3]);
-    reach += (reach4[0] + reach4[1]) + (reach4[2] + reach4[3]);
-    margins[0] += margin;
     return reach;
 }
 
-/* forces += outer(row, scales) */
-TARGET static void PRIMITIVE(cell_add)(const Row *row, const double *restrict scales, ptrdiff_t width,
-                                       double *restrict cells) {
-    const double *restrict a = row->values;
-    const int32_t *restrict at = row->columns;
+/* margins += row . (steps * shrink(forces, threshold)), where NULL steps are all 1. Returns the sum of
+ * step * value^2 over the columns that the threshold does not hold at zero. */
+TARGET static double PRIMITIVE(force_dot)(const Row *row, const double *restrict forces,
+                                          const double *restrict steps, ptrdiff_t width, double threshold,
+                                          double *restrict margins) {
+    const double *a = row->values;
+    const int32_t *at = row->columns;
     ptrdiff_t n = row->length;
-    double scale = scales[0];
-    if (width > 1)
-        PRIMITIVE(add_many)(row, scales, width, width + 1, cells);
-    else if (at)
-        for (ptrdiff_t t = 0; t < n; t++) cells[2 * (ptrdiff_t)at[t]] += scale * a[t];
-    else
-        for (ptrdiff_t t = 0; t < n; t++) cells[2 * t] += scale * a[t];
-}
-
-/* Moves share * h from the forces to the mean. Returns the squared length of the model's move. */
-TARGET static double PRIMITIVE(push)(const double *restrict h, double share, const double *restrict steps,
-                                     ptrdiff_t n_columns, ptrdiff_t width, double threshold,
-                                     double *restrict forces, double *restrict mean) {
-    double motion = 0;
-    ptrdiff_t n_runs = width == 1 ? 1 : n_columns, run = width == 1 ? n_columns : width;
-    for (ptrdiff_t j = 0; j < n_runs; j++, h += run, forces += run, mean += run) {
-#pragma omp simd reduction(+ : motion)
-        for (ptrdiff_t t = 0; t < run; t++) {
-            double move = share * h[t], force = forces[t] - move;
-            forces[t] = force;
-            mean[t] += move;
-            motion += (fabs(force) >= threshold ? move * move : 0) * (width == 1 ? steps[t] : steps[j]);
-        }
+    if (width == 1 && at)
+        return steps ? PRIMITIVE(force_dot_one)(a, at, n, forces, steps, threshold, margins)
+                     : PRIMITIVE(force_dot_one)(a, at, n, forces, NULL, threshold, margins);
+    if (width == 1)
+        return steps ? PRIMITIVE(force_dot_one)(a, NULL, n, forces, steps, threshold, margins)
+                     : PRIMITIVE(force_dot_one)(a, NULL, n, forces, NULL, threshold, margins);
+    double reach = 0;
+    for (ptrdiff_t t = 0; t < n; t++) {
+        if (at && t + LOOKAHEAD < n) prefetch_bytes(forces + at[t + LOOKAHEAD] * width, 8 * width);
+        ptrdiff_t j = at ? at[t] : t;
+        const double *force = forces + j * width;
+        double scaled = steps ? a[t] * steps[j] : a[t];
+        int64_t moves = threshold == 0;
+        if (moves)
+            for (ptrdiff_t k = 0; k < width; k++) margins[k] += scaled * force[k];
+        else
+            for (ptrdiff_t k = 0; k < width; k++) {
+                margins[k] += scaled * shrink(force[k], threshold);
+                moves |= fabs(force[k]) >= threshold;
+            }
+        reach += scaled * a[t] * (double)moves;
     }
-    return motion;
+    return reach;
 }
 
 TARGET static void PRIMITIVE(widen)(const float *restrict values, ptrdiff_t n, double *restrict out) {
@@ -266,9 +248,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(add_half_outer),
     PRIMITIVE(dot_many),
     PRIMITIVE(add_many),
-    PRIMITIVE(cell_dot),
-    PRIMITIVE(cell_add),
-    PRIMITIVE(push),
+    PRIMITIVE(force_dot),
     PRIMITIVE(widen),
     PRIMITIVE(subtract),
     PRIMITIVE(add_moments),

@@ -24,10 +24,8 @@ typedef struct {
     void (*add)(const Row *, double, double *);
     void (*add_half_outer)(const Row *, double, ptrdiff_t, double *);
     void (*dot_many)(const Row *, const double *, ptrdiff_t, double *);
-    void (*add_many)(const Row *, const double *, ptrdiff_t, ptrdiff_t, double *);
-    double (*cell_dot)(const Row *, const double *, ptrdiff_t, double, double *);
-    void (*cell_add)(const Row *, const double *, ptrdiff_t, double *);
-    double (*push)(const double *, double, const double *, ptrdiff_t, ptrdiff_t, double, double *, double *);
+    void (*add_many)(const Row *, const double *, ptrdiff_t, double *);
+    double (*force_dot)(const Row *, const double *, const double *, ptrdiff_t, double, double *);
     void (*widen)(const float *, ptrdiff_t, double *);
     void (*subtract)(const Row *, const double *, double *);
     void (*add_moments)(const double *, ptrdiff_t, double, double *, double *);

@@ -17,11 +17,9 @@ cdef extern from "_kernels/simd.h" nogil:
         void (*add)(const Row *, double, double *) noexcept nogil
         void (*add_half_outer)(const Row *, double, Py_ssize_t, double *) noexcept nogil
         void (*dot_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
-        void (*add_many)(const Row *, const double *, Py_ssize_t, Py_ssize_t, double *) noexcept nogil
-        double (*cell_dot)(const Row *, const double *, Py_ssize_t, double, double *) noexcept nogil
-        void (*cell_add)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
-        double (*push)(
-            const double *, double, const double *, Py_ssize_t, Py_ssize_t, double, double *, double *
+        void (*add_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
+        double (*force_dot)(
+            const Row *, const double *, const double *, Py_ssize_t, double, double *
         ) noexcept nogil
         void (*widen)(const float *, Py_ssize_t, double *) noexcept nogil
         void (*subtract)(const Row *, const double *, double *) noexcept nogil

@@ -90,6 +90,8 @@ cdef class ThreadTeam(Team):
     def __init__(self, Server server, list workers, bint shares_table, int64_t lead):
         Team.__init__(self, server, workers, shares_table)
         self.activity, self.n_begun = np.zeros(len(workers), np.uint8), np.zeros(len(workers), np.int64)
+        if len(workers) == 1:
+            (<Worker?> workers[0]).work_in_place(server)
         self.lead, self.lock = lead, PyThread_allocate_lock()
         if self.lock == NULL:
             raise MemoryError()

@@ -30,6 +30,9 @@ cdef class Worker:
     cdef void commit(self) noexcept nogil:
         """Where the table is shared: rewrite the message against the table as it is now, and store it."""
 
+    cdef void work_in_place(self, Server server):
+        """This is the server's only worker, in its process: it may change the state and send nothing."""
+
     cdef int work(self, Py_ssize_t replayed_row) except -1 nogil:
         """Compute the next message, on a random block unless a row is given. The paper's first is empty."""
         if not self.informed:
