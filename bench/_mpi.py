@@ -16,7 +16,7 @@ _OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_pml": "ob1",
-    "OMPI_MCA_btl": "self,sm,vader",  # version 4 calls shared memory vader
+    "OMPI_MCA_btl": "self,vader",  # shared memory: version 5 takes this old name, and version 4 no other
     "OMPI_MCA_btl_tcp_if_include": "lo",
 }
 _ONE_THREAD_A_RANK = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}

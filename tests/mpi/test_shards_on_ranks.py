@@ -185,8 +185,13 @@ def test_messages_longer_than_a_chunk(comm, monkeypatch, problem):
 def test_computing_while_messages_travel(comm, monkeypatch, problem):
     from adsaga._transports.mpi import cluster
 
-    depths, dispatcher = set(), cluster.Dispatcher
-    monkeypatch.setattr(cluster.MpiCluster, "round_cost", lambda self, size: 1e8)  # a tenth of a second
+    depths, dispatcher, decide = set(), cluster.Dispatcher, cluster.MpiCluster.overlap_if_it_pays
+
+    def as_if_far_apart(self, size, pass_cost):
+        self._round_costs[1] = 1e7  # nanoseconds, against a pass of a quarter of a second
+        decide(self, size, 1e9)
+
+    monkeypatch.setattr(cluster.MpiCluster, "overlap_if_it_pays", as_if_far_apart)
     monkeypatch.setattr(cluster, "Dispatcher", lambda *parts: depths.add(parts[2]) or dispatcher(*parts))
     X, y = problem()
     assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)

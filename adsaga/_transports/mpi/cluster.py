@@ -18,7 +18,7 @@ from adsaga._types import Floats
 #: The share of its time that a worker may spend waiting for replies.
 _IDLE_SHARE = 0.1
 #: Rough nanoseconds of the server for a message, and for each number in it.
-_HANDLING_COST, _STEP_COST = 50_000, 2.5
+_HANDLING_COST, _STEP_COST = 25_000, 2.5
 #: The pilots that cannot choose send about this many messages in a worker's pass.
 _MESSAGES_NEEDED = 8
 
@@ -112,13 +112,14 @@ class MpiCluster:
     def overlap_if_it_pays(self, size: int, pass_cost: float) -> None:
         """Let workers compute while their messages travel, if they would else wait long on the network.
 
-        That doubles the staleness, and hides only delay: not copying, nor a server that is behind.
+        Twice the messages under way call for half the step, and so for twice the messages. So it gains
+        nothing once waiting far outweighs computing; and it hides neither copying nor a busy server.
         """
         n_workers = len(self.sizes)
         delay = self.round_cost(1)
-        is_long = delay * _MESSAGES_NEEDED > _IDLE_SHARE * pass_cost / n_workers
-        is_idle = delay > 8 * n_workers * (_HANDLING_COST + _STEP_COST * size)
-        self.concurrency = n_workers * (2 if is_long and is_idle else 1)
+        waiting_share = delay * _MESSAGES_NEEDED / (pass_cost / n_workers)
+        server_is_idle = delay > 8 * n_workers * (_HANDLING_COST + _STEP_COST * size)
+        self.concurrency = n_workers * (2 if server_is_idle and _IDLE_SHARE < waiting_share < 1 else 1)
 
     def round_cost(self, size: int) -> float:
         """Measured nanoseconds in which every rank is sent `size` numbers and sends as many back."""
