@@ -77,7 +77,7 @@ class NewtonModel:
             return False
         slow = contraction > _GOOD_CONTRACTION
         near = problem.loss.is_quadratic or self.decrement < 1e-3 * self.check.objective
-        if slow and near and by_newton_step and self.sample_size < problem.n_rows and spent > 1:
+        if slow and near and by_newton_step and self.sample_size < problem.n_rows and spent > 0.5:
             self.sample_growth *= 2  # the curvature has settled, so the sample is to blame
             return True
         return not problem.loss.is_quadratic and spent > (0.5 if slow else 3)

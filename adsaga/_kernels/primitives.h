@@ -3,6 +3,7 @@
  * `omp simd` lets the compiler reorder one sum, which -ffast-math would allow everywhere.
  * Sparse loops are unrolled by hand instead, since gather instructions lose to plain loads. */
 
+#define KEEP_SCALAR __asm__("") /* a vector loop's set-up costs more than a short sparse row */
 #define LOOKAHEAD 8 /* entries between the prefetch of a column's outputs and their use */
 
 /* row . x */
@@ -26,9 +27,28 @@ TARGET static double PRIMITIVE(dot)(const Row *row, const double *restrict x) {
     for (; t + 2 <= n; t += 2) {
         sum += a[t] * x[at[t]];
         other += a[t + 1] * x[at[t + 1]];
+        KEEP_SCALAR;
     }
     if (t < n) sum += a[t] * x[at[t]];
     return sum + other;
+}
+
+/* The sum of scales * value^2 */
+TARGET static double PRIMITIVE(squared_norm)(const Row *row, const double *restrict scales) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t n = row->length;
+    double sum = 0;
+    if (at) {
+        for (ptrdiff_t t = 0; t < n; t++) {
+            sum += a[t] * a[t] * scales[at[t]];
+            KEEP_SCALAR;
+        }
+        return sum;
+    }
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t t = 0; t < n; t++) sum += a[t] * a[t] * scales[t];
+    return sum;
 }
 
 /* out += scale * row */
@@ -176,6 +196,21 @@ TARGET static void PRIMITIVE(add_moments)(const double *restrict a, ptrdiff_t n,
     }
 }
 
+/* Adds a sparse row to its columns' tallies: weighted sum, weighted squares, count, and the `mark` of the
+ * latest row to store the column. Returns whether this row stores a column twice. */
+TARGET static int PRIMITIVE(tally)(const Row *row, double weight, double mark, double *tallies) {
+    Masks repeats = {0}, marked = {0, 0, 0, -1};
+    Lanes fixed = {0, 0, 1, mark};
+    for (ptrdiff_t t = 0; t < row->length; t++) {
+        if (t + 2 * LOOKAHEAD < row->length) prefetch(tallies + 4 * (ptrdiff_t)row->columns[t + 2 * LOOKAHEAD]);
+        Lanes *tally = (Lanes *)tallies + row->columns[t], before = *tally;
+        double a = row->values[t];
+        repeats |= before == fixed;
+        *tally = (Lanes)((Masks)before & ~marked) + fixed + (Lanes){weight * a, weight * a * a, 0, 0};
+    }
+    return repeats[3] != 0;
+}
+
 /* Writes the non-zeros of a dense row and returns their number. The outputs need room for n. */
 TARGET static ptrdiff_t PRIMITIVE(pack)(const double *restrict a, ptrdiff_t n, double *restrict values,
                                         int32_t *restrict columns) {
@@ -244,6 +279,7 @@ TARGET static void PRIMITIVE(prox)(const double *restrict direction, ptrdiff_t n
 static const Primitives PRIMITIVE(primitives) = {
     PATH_NAME,
     PRIMITIVE(dot),
+    PRIMITIVE(squared_norm),
     PRIMITIVE(add),
     PRIMITIVE(add_half_outer),
     PRIMITIVE(dot_many),
@@ -252,6 +288,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(widen),
     PRIMITIVE(subtract),
     PRIMITIVE(add_moments),
+    PRIMITIVE(tally),
     PRIMITIVE(pack),
     PRIMITIVE(exp_nonpositive),
     PRIMITIVE(log1p_unit),

@@ -21,6 +21,7 @@ typedef struct {
 typedef struct {
     const char *name;
     double (*dot)(const Row *, const double *);
+    double (*squared_norm)(const Row *, const double *);
     void (*add)(const Row *, double, double *);
     void (*add_half_outer)(const Row *, double, ptrdiff_t, double *);
     void (*dot_many)(const Row *, const double *, ptrdiff_t, double *);
@@ -29,6 +30,7 @@ typedef struct {
     void (*widen)(const float *, ptrdiff_t, double *);
     void (*subtract)(const Row *, const double *, double *);
     void (*add_moments)(const double *, ptrdiff_t, double, double *, double *);
+    int (*tally)(const Row *, double, double, double *);
     ptrdiff_t (*pack)(const double *, ptrdiff_t, double *, int32_t *);
     void (*exp_nonpositive)(double *, ptrdiff_t);
     void (*log1p_unit)(double *, ptrdiff_t);

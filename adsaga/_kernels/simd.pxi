@@ -14,6 +14,7 @@ cdef extern from "_kernels/simd.h" nogil:
     ctypedef struct Primitives:
         const char *name
         double (*dot)(const Row *, const double *) noexcept nogil
+        double (*squared_norm)(const Row *, const double *) noexcept nogil
         void (*add)(const Row *, double, double *) noexcept nogil
         void (*add_half_outer)(const Row *, double, Py_ssize_t, double *) noexcept nogil
         void (*dot_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
@@ -24,6 +25,7 @@ cdef extern from "_kernels/simd.h" nogil:
         void (*widen)(const float *, Py_ssize_t, double *) noexcept nogil
         void (*subtract)(const Row *, const double *, double *) noexcept nogil
         void (*add_moments)(const double *, Py_ssize_t, double, double *, double *) noexcept nogil
+        bint (*tally)(const Row *, double, double, double *) noexcept nogil
         Py_ssize_t (*pack)(const double *, Py_ssize_t, double *, int32_t *) noexcept nogil
         void (*exp_nonpositive)(double *, Py_ssize_t) noexcept nogil
         void (*log1p_unit)(double *, Py_ssize_t) noexcept nogil

@@ -5,32 +5,16 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t
 
 
-cdef struct ColumnTally:
-    double total
-    double squares
-    double count
-    double last_row  # one more than the last row that stored this column
-
-
 def scan_sparse(
     Matrix matrix, Py_ssize_t start, Py_ssize_t stop, const double[::1] weights, double[:, ::1] tally
 ):
     """Add rows to their columns' tallies. Returns whether a row stores some column twice."""
     cdef Batch batch = Batch(matrix)
-    cdef Row *row
-    cdef ColumnTally *column
-    cdef Py_ssize_t i, t
+    cdef Py_ssize_t i
     cdef bint repeats = False
     with nogil:
         for i in range(start, stop):
-            row = batch.load(0, i)
-            for t in range(row.length):
-                column = <ColumnTally *> &tally[0, 0] + row.columns[t]
-                column.total += weights[i] * row.values[t]
-                column.squares += weights[i] * row.values[t] * row.values[t]
-                column.count += 1
-                repeats |= column.last_row == i + 1
-                column.last_row = i + 1
+            repeats |= simd.tally(batch.load(0, i), weights[i], i + 1, &tally[0, 0])
     return repeats
 
 
@@ -69,16 +53,10 @@ def squared_row_norms(
 ):
     """out[i] = sum over j of scales[j] * X[i, j]^2."""
     cdef Batch batch = Batch(matrix)
-    cdef double[::1] squares = np.empty(batch.stride)
-    cdef Row row
-    cdef Py_ssize_t i, t
+    cdef Py_ssize_t i
     with nogil:
         for i in range(start, stop):
-            row = batch.load(0, i)[0]
-            for t in range(row.length):
-                squares[t] = row.values[t] * row.values[t]
-            row.values = &squares[0]
-            out[i] = simd.dot(&row, &scales[0])
+            out[i] = simd.squared_norm(batch.load(0, i), &scales[0])
 
 
 def multiply(

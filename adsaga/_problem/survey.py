@@ -161,18 +161,23 @@ def _check_size(name: str, size: float) -> None:
 def _column_moments(shard: Shard) -> Floats:
     """Three rows: each column's weighted sum, weighted sum of squares and number of stored entries."""
     matrix = shard.matrix
-    moments = np.zeros((3, matrix.n_columns + 1))
     if not matrix.is_sparse:
+        moments = np.zeros((3, matrix.n_columns + 1))
         for start, stop in shard.chunks():
             _core.scan_dense(matrix, start, stop, shard.weights, moments[0], moments[1])
         moments[2] = shard.n_rows
         return moments
-    tally = np.zeros((matrix.n_columns + 1, 4))
+    tally = _aligned_zeros(4 * (matrix.n_columns + 1)).reshape(-1, 4)
     if any(_core.scan_sparse(matrix, start, stop, shard.weights, tally) for start, stop in shard.chunks()):
         shard.matrix = without_repeats(matrix)
         return _column_moments(shard)
-    moments[:] = tally[:, :3].T
-    return moments
+    return np.ascontiguousarray(tally[:, :3].T)
+
+
+def _aligned_zeros(count: int) -> Floats:
+    """Zeros that start on a cache line, so that no group of four straddles two."""
+    padded = np.zeros(count + 8)
+    return padded[-padded.ctypes.data % 64 // 8 :][:count]
 
 
 def _centre(shards: Shards, moments: Floats, n_rows: int) -> Floats | None:
