@@ -70,21 +70,15 @@ class Post:
             self._bury(rank, error)
 
     def collect(self) -> list[Parcel]:
-        """Move the transfers on, and return some parcels that are now whole: none only if there are none.
-
-        It stops early because a poll that finds nothing may give up the core, as Open MPI's do when ranks
-        outnumber cores.
-        """
+        """Move every transfer on, and return the parcels that are now whole."""
         if self._has_ulfm and time.monotonic() > self._obituaries_due:
             self._read_obituaries()
+        self._accept_head()  # a probe that finds nothing reads the network only afterwards
+        while self._accept_head():
+            pass
         whole: list[Parcel] = []
-        while not whole:
-            # A probe that finds nothing reads the network only afterwards.
-            has_news = self._accept_head() or self._accept_head()
-            for rank in {*self._incoming, *self._outgoing}:
-                self._move_on(rank, whole)
-            if not has_news:
-                break
+        for rank in dict.fromkeys([*self._incoming, *self._outgoing]):
+            self._move_on(rank, whole)
         return whole
 
     def give_up_on(self, rank: int) -> None:
