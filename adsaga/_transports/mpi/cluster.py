@@ -18,7 +18,7 @@ from adsaga._types import Floats
 #: The share of its time that a worker may spend waiting for replies.
 _IDLE_SHARE = 0.1
 #: Rough nanoseconds of the server for a message, and for each number in it.
-_HANDLING_COST, _STEP_COST = 25_000, 2.5
+_HANDLING_COST, _STEP_COST = 50_000, 2.5
 #: The pilots that cannot choose send about this many messages in a worker's pass.
 _MESSAGES_NEEDED = 8
 
@@ -125,7 +125,7 @@ class MpiCluster:
         """Measured nanoseconds in which every rank is sent `size` numbers and sends as many back."""
         if size not in self._round_costs:
             vector, times = np.ones(size), []
-            for _ in range(3):  # the first opens the connections, or waits for blocks under way
+            for _ in range(3 if size > 1000 else 8):  # some will wait for a block, or for a core
                 began = time.perf_counter_ns()
                 self.ask(_echo, vector)
                 times.append(time.perf_counter_ns() - began)
