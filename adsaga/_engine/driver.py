@@ -22,6 +22,10 @@ from adsaga._types import EPSILON, Floats, Labels
 
 Ending = Literal["certified", "rounding", "max_iter", "stopped"]
 
+# Newton's metric is used from the start if an estimate costs less than these passes and nanoseconds.
+_CHEAP_HESSIAN_PASSES = 10
+_CHEAP_HESSIAN_COST = 3e6
+
 
 @dataclass
 class Progress:
@@ -79,7 +83,6 @@ def solve(
 
 
 def _first_pilot(cluster: Cluster, settings: Settings, problem: Problem, warm_start: Floats | None) -> Pilot:
-    certificate = Certificate(problem)
     if warm_start is not None:
         x = problem.centred(warm_start)
         if not problem.fit_intercept:
@@ -88,17 +91,20 @@ def _first_pilot(cluster: Cluster, settings: Settings, problem: Problem, warm_st
             x[problem.squares == 0] = 0
     else:
         x = problem.constant_model() if settings.aided else np.zeros(problem.shape)
-    rule = settings.rule
-    if not settings.preconditioned or not rule.keeps_table:
-        return first_order_pilot(cluster, settings, certificate, x)
+    return _pilot_type(cluster, settings, problem)(cluster, settings, Certificate(problem), x)
+
+
+def _pilot_type(
+    cluster: Cluster, settings: Settings, problem: Problem
+) -> Callable[[Cluster, Settings, Certificate, Floats], Pilot]:
+    if not settings.preconditioned or not settings.rule.keeps_table:
+        return first_order_pilot
     hessian_cost = Outline.around(problem, coupled=False).cost
-    if hessian_cost < 10 * problem.pass_cost + 3e6:
-        return CurvaturePilot(cluster, settings, certificate, x)
-    if rule.allows_local_steps and not cluster.shares_rows:
-        return LocalStepPilot(cluster, settings, certificate, x)
-    return (CurvaturePilot if np.isfinite(hessian_cost) else first_order_pilot)(
-        cluster, settings, certificate, x
-    )
+    if hessian_cost < _CHEAP_HESSIAN_PASSES * problem.pass_cost + _CHEAP_HESSIAN_COST:
+        return CurvaturePilot
+    if settings.rule.allows_local_steps and not cluster.shares_rows:
+        return LocalStepPilot
+    return CurvaturePilot if np.isfinite(hessian_cost) else first_order_pilot
 
 
 def _ending(

@@ -68,11 +68,10 @@ class LocalStepPilot(Pilot):
         return self.advance(until_rows)
 
     def _restart(self, x: Floats, mean: Floats | None) -> None:
-        """A new server at x, for a table with this mean, or for an empty one."""
+        """A new server anchored at x, for a table with this mean, or for an empty one."""
         problem, ledger, rule = self.problem, self.cluster.ledger, self.settings.rule
         l1, l2 = problem.penalty.l1, problem.penalty.l2
         blocks, metric = self.choice.choose(self.random), self.choice.metric
-        fresh = mean is None and not x[:-1].any()
         self.server = server = _core.LocalStepServer(
             ledger,
             problem.n_rows,
@@ -81,20 +80,15 @@ class LocalStepPilot(Pilot):
             problem.loss.width,
             l1,
             l2,
-            pulls_columns=not (metric.is_ideal and fresh),
+            pulls_columns=not metric.is_ideal,
             synchronous=rule.synchronous,
             paced=rule.uses_rates,
         )
-        forces, anchors = server.state[: problem.size].reshape(x.shape), server.anchors.reshape(x.shape)
-        if fresh and not metric.rank:
-            forces[-1] = anchors[-1] = x[-1] / metric.steps[-1]
-        else:
-            forces[:] = metric.forces(x)
-            if l1:  # a coefficient at zero bears as much of the mean as the threshold allows
-                held = 0 if mean is None else np.clip(-mean[:-1], -l1, l1)
-                forces[:-1] += np.where(x[:-1] == 0, held, np.copysign(l1, x[:-1]))
-            anchors[:] = forces if mean is None else forces + mean
-            server.project()
+        if x.any():
+            server.anchors[:] = server.state[: problem.size] = metric.anchors(x).ravel()
+        if mean is not None:
+            server.state[: problem.size] -= mean.ravel()
+        server.project()
         self.motions, self.n_kicks, self.measured_at = [], 0, ledger.n_rows
         self.cluster.start(server, LocalStepPlan(blocks, self._next_seed(), problem.n_rows, l1, metric.steps))
 
@@ -230,8 +224,7 @@ class LocalStepPilot(Pilot):
         if np.vdot(move, problem.penalty.unbalanced_force(x, self._mean())) > 0:
             self.n_kicks = 0
         if self.n_kicks:
-            kick = self.choice.metric.forces(move)
-            kick[:-1] -= problem.penalty.l2 * move[:-1]
+            kick = self.choice.metric.anchors(move)
             kick *= (x != 0) * (self.n_kicks / (self.n_kicks + 2))
             self.server.state[: problem.size] += kick.ravel()
             self.server.anchors[:] += kick.ravel()

@@ -77,9 +77,11 @@ class ColumnSteps:
             np.einsum("jk,jk,j->", force, force, self.steps) - np.square(self.deflation.T @ force).sum()
         )
 
-    def forces(self, x: Floats) -> Floats:
-        """The inverse of the matrix, times x."""
-        forces = x / self.steps[:, None]
+    def anchors(self, x: Floats) -> Floats:
+        """The forces that hold the model at x, if x is optimal: the matrix's inverse less l2, times x."""
+        stiffness = 1 / self.steps
+        stiffness[:-1] -= self.problem.penalty.l2
+        forces = x * stiffness[:, None]
         if self.rank:  # Woodbury's identity, whose small matrix is diagonal here
             scaled = self.deflation / self.steps[:, None]
             remaining = 1 - np.einsum("jr,jr->r", scaled, self.deflation)

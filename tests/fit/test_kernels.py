@@ -1,0 +1,296 @@
+"""Each kernel against a plain NumPy twin, on both builds of the row primitives."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from oracle import losses_and_slopes
+from scipy import optimize, sparse, stats
+
+from adsaga import _core
+from adsaga._problem.factors import _sweep
+from adsaga._problem.layout import view_rows
+from adsaga._problem.losses import make_loss
+
+N_ROWS, N_COLUMNS = 90, 21
+LAYOUTS = ["dense64", "dense32", "csr64-32", "csr32-32", "csr64-64", "csr32-64"]
+MODELS = [("squared_error", 1), ("huber", 1), ("log_loss", 2), ("log_loss", 5)]
+MODELS += [("squared_hinge", 2), ("squared_hinge", 3)]
+
+every_layout = pytest.mark.parametrize("layout", LAYOUTS)
+every_model = pytest.mark.parametrize(("loss", "n_classes"), MODELS)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def make_matrix(layout, random):
+    """The kernels' view, and its twin with a column of ones."""
+    dense = random.normal(size=(N_ROWS, N_COLUMNS)) * (random.random((N_ROWS, N_COLUMNS)) < 0.5)
+    dense[0] = 0
+    X = dense = dense.astype(np.float32 if "32" in layout.split("-")[0] else np.float64)
+    if layout.startswith("csr"):
+        X = sparse.csr_array(dense)
+        index_type = f"int{layout[-2:]}"
+        X.indices, X.indptr = X.indices.astype(index_type), X.indptr.astype(index_type)
+    return view_rows(X, 0, N_ROWS), np.column_stack([dense.astype(float), np.ones(N_ROWS)])
+
+
+def make_table(layout, loss, n_classes, random):
+    matrix, twin = make_matrix(layout, random)
+    kernel = make_loss(loss, n_classes, 1.35).kernel()
+    y = (
+        random.normal(size=N_ROWS)
+        if n_classes == 1
+        else random.integers(n_classes, size=N_ROWS).astype(float)
+    )
+    weights, entries = random.random(N_ROWS) + 0.5, np.zeros((N_ROWS, kernel.width))
+    return _core.Table(matrix, kernel, 1.0, y, weights, entries), twin, y, weights, entries
+
+
+def test_the_portable_build_passes_too():
+    if os.environ.get("ADSAGA_PORTABLE"):
+        assert _core.INSTRUCTION_SET == "portable"
+        return
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
+    result = subprocess.run(
+        command, env=os.environ | {"ADSAGA_PORTABLE": "1"}, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout
+
+
+@every_layout
+@pytest.mark.parametrize("width", [1, 6])
+def test_products(layout, width, random):
+    matrix, twin = make_matrix(layout, random)
+    rows, x = random.integers(N_ROWS, size=150), random.normal(size=(N_COLUMNS + 1, width))
+    margins, total = np.empty((150, width)), np.zeros_like(x)
+    _core.multiply(matrix, 1.0, rows, x, margins)
+    _core.accumulate(matrix, 1.0, rows, margins, total)
+    np.testing.assert_allclose(margins, twin[rows] @ x, atol=1e-12)
+    np.testing.assert_allclose(total, twin[rows].T @ margins, atol=1e-10)
+
+
+@every_layout
+def test_column_moments_and_row_norms(layout, random):
+    matrix, twin = make_matrix(layout, random)
+    twin, weights, scales = twin[:, :-1], random.random(N_ROWS), random.random(N_COLUMNS)
+    if matrix.is_sparse:
+        tally = np.zeros((N_COLUMNS, 4))
+        assert not _core.scan_sparse(matrix, 0, N_ROWS, weights, tally)
+        np.testing.assert_array_equal(tally[:, 2], np.count_nonzero(twin, axis=0))
+        moments = tally.T[:2]
+    else:
+        moments = np.zeros((2, N_COLUMNS))
+        _core.scan_dense(matrix, 0, N_ROWS, weights, *moments)
+    np.testing.assert_allclose(moments, [weights @ twin, weights @ twin**2], atol=1e-12)
+    norms = np.empty(N_ROWS)
+    _core.squared_row_norms(matrix, 0, N_ROWS, scales, norms)
+    np.testing.assert_allclose(norms, twin**2 @ scales, atol=1e-12)
+
+
+@every_layout
+def test_centring_shifts_the_stored_values(layout, random):
+    matrix, twin = make_matrix(layout, random)
+    offsets, twin = random.normal(size=N_COLUMNS), twin[:, :-1]
+    matrix.centre(offsets)
+    read = np.empty((N_ROWS, N_COLUMNS))
+    _core.multiply(matrix, 0.0, np.arange(N_ROWS), np.eye(N_COLUMNS + 1, N_COLUMNS), read)
+    np.testing.assert_allclose(read, twin - offsets * (twin != 0 if matrix.is_sparse else 1), atol=1e-14)
+
+
+@every_layout
+@pytest.mark.parametrize("columns", [np.arange(N_COLUMNS + 1), np.array([1, 4, 5, 20])])
+def test_gram_matrices(layout, columns, random):
+    matrix, twin = make_matrix(layout, random)
+    rows, weights = np.arange(0, N_ROWS, 2), random.random(N_ROWS // 2)
+    positions = np.full(N_COLUMNS + 1, -1, np.int32)
+    positions[columns] = np.arange(len(columns))
+    chosen, half = twin[rows][:, columns], np.zeros((len(columns), len(columns)))
+    _core.add_half_gram(matrix, rows, weights, positions, half)
+    np.testing.assert_allclose(half + half.T, chosen.T * weights @ chosen, atol=1e-12)
+    for dtype in np.float32, np.float64:
+        block = np.zeros(chosen.shape, dtype)
+        _core.gather(matrix, rows, weights, positions, block)
+        np.testing.assert_array_equal(block, (weights[:, None] * chosen).astype(dtype))
+
+
+def test_packing(random):
+    dense = random.normal(size=(30, 150)) * (random.random((30, 150)) < 0.1)
+    values, columns, starts = np.empty(900), np.empty(900, np.int32), np.zeros(31, np.int64)
+    assert _core.pack_rows(view_rows(dense, 0, 30), 0, 30, values, columns, starts)
+    np.testing.assert_array_equal(sparse.csr_array((values, columns, starts), dense.shape).toarray(), dense)
+    assert not _core.pack_rows(view_rows(dense, 0, 30), 0, 30, values[:300], columns[:300], starts)
+
+
+@every_model
+@pytest.mark.parametrize("scale", [1e-3, 1, 40])
+def test_losses_keep_their_digits(loss, n_classes, scale, random):
+    kernel = make_loss(loss, n_classes, 1.35).kernel()
+    margins, y = scale * random.normal(size=(300, kernel.width)), random.integers(n_classes, size=300) * 1.0
+    expected, expected_slopes = losses_and_slopes(loss, margins, y)
+    slopes, floor = np.empty_like(margins), 1e-15 if n_classes == 5 else 0  # the twin rounds 1 - p
+    for row in range(0, 300, 7):
+        value = _core.evaluate_losses(kernel, margins, y, np.eye(300)[row], slopes)
+        assert value == pytest.approx(expected[row], rel=1e-13, abs=floor)
+    np.testing.assert_allclose(slopes, expected_slopes, rtol=1e-13, atol=floor)
+
+
+@every_layout
+@every_model
+def test_checks_and_block_messages(layout, loss, n_classes, random):
+    table, twin, y, weights, entries = make_table(layout, loss, n_classes, random)
+    x = random.normal(size=(N_COLUMNS + 1, table.width))
+    values, expected_slopes = losses_and_slopes(loss, twin @ x, y)
+    margins, slopes, gradient = np.empty_like(entries), np.empty_like(entries), np.zeros_like(x)
+    assert table.evaluate(0, N_ROWS, x, margins, slopes, gradient) == pytest.approx(
+        weights @ values, rel=1e-13
+    )
+    np.testing.assert_allclose(gradient, twin.T * weights @ expected_slopes, atol=1e-11)
+
+    entries[:] = before = random.normal(size=entries.shape)
+    worker = _core.BlockWorker(table, _core.Sampler(0, N_ROWS, 5, True), 70, True, False)
+    worker.receive(x.ravel())
+    assert worker.compute() == 70
+    visited = np.isin(np.arange(N_ROWS), _core.Sampler(0, N_ROWS, 5, True).draw(70))
+    np.testing.assert_allclose(entries, np.where(visited[:, None], expected_slopes, before), atol=1e-12)
+    np.testing.assert_allclose(worker.message, (twin.T * weights @ (entries - before)).ravel(), atol=1e-11)
+
+
+@pytest.mark.parametrize("layout", ["dense64", "csr32-64"])
+@every_model
+@pytest.mark.parametrize(("l1", "rank", "even"), [(0, 0, True), (0, 3, False), (0.05, 0, False)])
+def test_a_local_step_lands_on_its_own_slope(layout, loss, n_classes, l1, rank, even, random):
+    table, twin, y, weights, entries = make_table(layout, loss, n_classes, random)
+    steps = np.full(N_COLUMNS + 1, 4.0) if even else 4 * random.random(N_COLUMNS + 1) + 1
+    deflation = 0.2 * random.normal(size=(N_COLUMNS + 1, rank))
+    thresholds = np.append(np.full(N_COLUMNS, l1), 0)[:, None]
+    for row in range(1, 20):
+        forces = 0.1 * random.normal(size=(N_COLUMNS + 1, table.width))
+        worker = _core.LocalStepWorker([table], [twin @ deflation], row, row + 1, 0, 1, N_ROWS, l1, steps)
+        worker.receive(np.concatenate([forces.ravel(), (deflation.T @ forces).ravel(), [0]]))
+        worker.compute()
+        free = forces - np.clip(forces, -thresholds, thresholds)
+        margins = twin[row] @ (steps[:, None] * free - deflation @ deflation.T @ forces)
+        length = twin[row] ** 2 @ (steps * free.any(axis=1)) - np.sum((twin[row] @ deflation) ** 2)
+        landed = margins - weights[row] / N_ROWS * length * entries[row]
+        # The logistic losses stop Newton's method a little early.
+        expected = losses_and_slopes(loss, landed[None], y[row : row + 1])[1][0]
+        np.testing.assert_allclose(entries[row], expected, atol=0.01 if loss == "log_loss" else 1e-12)
+        change = weights[row] * np.outer(twin[row], entries[row])
+        expected_message = np.vstack([change, deflation.T @ change]).ravel()
+        np.testing.assert_allclose(worker.message[:-1], expected_message, atol=1e-12)
+
+
+@pytest.mark.parametrize(("l1", "rank"), [(0, 0), (0, 2), (0.3, 0)])
+@pytest.mark.parametrize("width", [1, 3])
+def test_the_local_step_server(l1, rank, width, random):
+    l2, steps, deflation = 0.1, random.random(8) + 1, 0.2 * random.normal(size=(8, rank))
+    penalised = (np.arange(8) < 7)[:, None]
+    forces, mean, h = random.normal(size=(3, 8, width))
+
+    def model(forces):
+        free = forces - np.clip(forces, -l1, l1) * penalised
+        return steps[:, None] * free - deflation @ deflation.T @ forces
+
+    server = _core.LocalStepServer(_core.Ledger(1), 10, steps, deflation, width, l1, l2, True, False, False)
+    server.state[: forces.size], server.anchors[:] = forces.ravel(), (forces + mean).ravel()
+    server.project()
+    server.take(0, np.concatenate([h.ravel(), (deflation.T @ h).ravel(), [0]]), 5)
+    forces, mean = forces - h / 10, mean + h / 10
+    forces = forces - 0.5 * (mean + penalised * (np.clip(forces, -l1, l1) + l2 * model(forces)))
+    np.testing.assert_allclose(server.model(), model(forces).ravel(), atol=1e-13)
+    np.testing.assert_allclose(server.anchors - server.state[: forces.size], mean.ravel(), atol=1e-13)
+
+
+def test_a_deferred_mean_changes_only_at_the_end_of_a_pass(random):
+    metric = _core.DiagonalMetric(3, 3, 0, 0)
+    server = _core.AdsagaServer(_core.Ledger(1), 3, 4, np.ones(1), metric, 0.5)
+    server.defer_mean(np.array([4]))
+    first, second = random.normal(size=(2, 3))
+    server.take(0, first, 2)
+    assert not server.mean.any()
+    server.take(0, second, 2)
+    np.testing.assert_allclose(server.mean, (first + second) / 4)
+    np.testing.assert_allclose(server.state, -0.5 * (first + second) / 2)
+
+
+def make_hessian(random, size=12):
+    root = random.normal(size=(size + 3, size))
+    return root.T @ root
+
+
+def test_newton_steps_and_secant_corrections(random):
+    hessian, (x, direction, shift) = make_hessian(random), random.normal(size=(3, 12))
+    block = _core.CholeskyBlock(np.arange(12), np.ones(12), np.linalg.cholesky(hessian))
+    metric = _core.HessianMetric(12, 11, 0.3, [block])
+    gradient = direction + 0.3 * np.append(x[:-1], 0)
+    np.testing.assert_allclose(metric.moved(x, direction, 0.7), x - 0.7 * np.linalg.solve(hessian, gradient))
+    response = make_hessian(random) @ shift
+    keep = np.eye(12) - np.outer(shift, response) / (shift @ response)
+    bfgs = keep @ np.linalg.inv(hessian) @ keep.T + np.outer(shift, shift) / (shift @ response)
+    np.testing.assert_allclose(
+        metric.corrected(shift[None], response[None]).moved(x, direction), x - bfgs @ gradient
+    )
+
+
+@pytest.mark.parametrize("n_free", [0, 5, 12])
+def test_lasso_steps_are_optimal_one_after_another(n_free, random):
+    hessian, thresholds = make_hessian(random), np.append(np.full(11, 0.3), 0)
+    hessian /= np.sqrt(np.outer(hessian.diagonal(), hessian.diagonal()))
+    free = (np.arange(12) < n_free).astype(np.uint8)
+    block = _core.LassoBlock(
+        np.arange(12), np.ones(12), _sweep(hessian.copy(), n_free), free, thresholds, 1e-8
+    )
+    metric, x = _core.HessianMetric(12, 11, 0, [block]), np.zeros(12)
+    for step in random.random(30) + 0.1:
+        gradient = 0.3 * random.normal(size=12)
+        moved = metric.moved(x, gradient, step)
+        force, x = gradient + hessian @ (moved - x) / step, moved
+        np.testing.assert_allclose(force[x != 0], -(thresholds * np.sign(x))[x != 0], atol=1e-5)
+        assert (np.abs(force[x == 0]) <= thresholds[x == 0] + 1e-5).all()
+    assert 0 < np.count_nonzero(x) < 12
+
+
+def test_coordinate_sweeps_solve_the_lasso(random):
+    hessian, gradient, point = make_hessian(random, 4), random.normal(size=4), np.zeros(4)
+    _core.sweep_coordinates(hessian, np.full(4, 0.5), point, gradient.copy(), 500)
+    found = optimize.minimize(
+        lambda y: gradient @ y + y @ hessian @ y / 2 + 0.5 * np.abs(y).sum(),
+        np.ones(4),
+        method="Powell",
+        tol=1e-12,
+    )
+    np.testing.assert_allclose(point, found.x, atol=1e-5)
+
+
+def test_independent_draws_are_uniform():
+    rows = _core.Sampler(10, 30, 1, False).draw(40_000)
+    assert stats.chisquare(np.bincount(rows - 10, minlength=20)).pvalue > 1e-3
+
+
+def test_every_reshuffled_pass_is_a_new_permutation():
+    passes = _core.Sampler(10, 14, 1, True).draw(4 * 6000).reshape(-1, 4)
+    assert (np.sort(passes) == np.arange(10, 14)).all()
+    counts = np.unique(passes, axis=0, return_counts=True)[1]
+    assert len(counts) == 24
+    assert stats.chisquare(counts).pvalue > 1e-3
+
+
+def test_weighted_passes_follow_the_priorities():
+    priorities = np.array([0, 1, 2, 5], np.float32)
+    counts = np.bincount(_core.Sampler(0, 4, 1, True, priorities).draw(4000))
+    np.testing.assert_allclose(counts, 1000 * (0.25 + 0.75 * 4 * priorities / 8), atol=4)
+
+
+def test_systematic_draws_have_their_stated_chances():
+    scores, counts = np.array([0, 0.1, 3, 0.5, 0.25]), np.zeros(5)
+    for offset in np.arange(1000) / 1000:
+        rows, chances = _core.draw_systematically(scores, 1.0, offset)
+        np.testing.assert_array_equal(chances, np.minimum(scores, 1)[rows])
+        counts[rows] += 1
+    np.testing.assert_allclose(counts, 1000 * np.minimum(scores, 1), atol=1.5)

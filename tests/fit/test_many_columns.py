@@ -1,0 +1,91 @@
+"""Fits by local steps, and the many workers that they and the Newton metric must bear."""
+
+import numpy as np
+import pytest
+from oracle import LOSSES, assert_optimal, estimator, losses_and_slopes, make_data, objective
+from scipy import sparse
+
+import adsaga
+
+
+def word_counts(loss, n_classes=2, n_rows=1200, n_words=5000):
+    """Raw counts with a Zipf vocabulary, sorted by target."""
+    random = np.random.default_rng(0)
+    chances = 1 / np.arange(1, n_words + 1)
+    words = random.choice(n_words, (n_rows, 40), p=chances / chances.sum())
+    X = sparse.csr_array((np.ones(words.size), words.ravel(), np.arange(n_rows + 1) * 40), (n_rows, n_words))
+    X.sum_duplicates()
+    scores = X @ (0.3 * random.normal(size=(n_words, n_classes))) + random.normal(size=(n_rows, n_classes))
+    scores -= scores.mean(axis=0)
+    y = scores[:, 0] if loss in LOSSES[:2] else scores.argmax(axis=1)
+    return X[np.argsort(y)], np.sort(y)
+
+
+def assert_stationary(model, X, y):
+    """A tight fit by one worker, whose gradient is then checked in NumPy, gives the optimum."""
+    tight = estimator(model.loss, alpha=model.alpha, l1_ratio=model.l1_ratio, tol=1e-13).fit(X, y)
+    w = np.atleast_2d(tight.coef_).T
+    slopes = losses_and_slopes(model.loss, X @ w + tight.intercept_, y)[1] / len(y)
+    gradient, l1 = X.T @ slopes + model.alpha * (1 - model.l1_ratio) * w, model.alpha * model.l1_ratio
+    assert (
+        np.abs(np.where(w == 0, np.maximum(np.abs(gradient) - l1, 0), gradient + l1 * np.sign(w))).max()
+        < 1e-6
+    )
+    assert np.abs(slopes.sum(axis=0)).max() < 1e-6
+    assert objective(model, X, y) - objective(tight, X, y) <= model.dual_gap_ + 1e-14
+    assert model.dual_gap_ <= 1e-6 * model.objective_
+
+
+@pytest.mark.parametrize(
+    ("loss", "n_classes"), [*((loss, 2) for loss in LOSSES), ("log_loss", 4), ("squared_hinge", 3)]
+)
+@pytest.mark.parametrize(("alpha", "l1_ratio"), [(1e-3, 0), (5e-3, 0.5), (5e-3, 1)])
+def test_raw_word_counts(loss, n_classes, alpha, l1_ratio):
+    X, y = word_counts(loss, n_classes)
+    assert_stationary(estimator(loss, alpha=alpha, l1_ratio=l1_ratio, n_jobs=3).fit(X, y), X, y)
+
+
+def test_an_unscaled_column_among_many_sparse_ones():
+    X, y = word_counts("log_loss")
+    random = np.random.default_rng(1)
+    X = sparse.hstack([X, random.normal(2013, 2, (len(y), 1)), random.lognormal(6, 1, (len(y), 1))]).tocsr()
+    model = estimator("log_loss", alpha=1e-3).fit(X, y)
+    assert model.dual_gap_ <= 1e-6 * model.objective_
+    assert objective(model, X, y) == pytest.approx(model.objective_, rel=1e-9)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_few_rows_of_many_correlated_columns(fit_intercept):
+    random = np.random.default_rng(0)
+    factors = random.normal(size=(80, 5))
+    X = factors @ random.normal(size=(5, 5000)) + 0.3 * random.normal(size=(80, 5000)) + 8
+    y = factors[:, 0] + random.normal(size=80)
+    model = estimator("squared_error", alpha=0.01, fit_intercept=fit_intercept).fit(X, y)
+    centred, target = X - fit_intercept * X.mean(axis=0), y - fit_intercept * y.mean()
+    least = 0.01 * target @ np.linalg.solve(centred @ centred.T + 0.8 * np.eye(80), target) / 2
+    assert objective(model, X, y) == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_many_workers_on_sorted_shards_need_few_more_epochs(wide):
+    X, y = word_counts("log_loss", n_rows=6000, n_words=8000 if wide else 40)
+    model = estimator("log_loss", alpha=3e-3 if wide else 1e-4)
+    one, many = (adsaga.simulate(model, X, y, n_workers=count).estimator for count in (1, 16))
+    assert many.objective_ == pytest.approx(one.objective_, rel=2e-6)
+    assert many.n_iter_ <= 2 * one.n_iter_
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_one_very_slow_worker(wide):
+    X, y = word_counts("log_loss", n_words=5000 if wide else 40)
+    model = estimator("log_loss", alpha=1e-2)
+    run = adsaga.simulate(model, X, y, n_workers=6, rates=[1, 1, 1, 1, 1, 0.05], estimate_rates=True)
+    assert run.estimator.objective_ == pytest.approx(model.fit(X, y).objective_, rel=2e-6)
+    assert np.argmin(run.estimator.workers_["rate"]) == np.argmax(run.estimator.workers_["staleness"]) == 5
+
+
+@pytest.mark.parametrize("block_size", [1, 37, 10**6])
+@pytest.mark.parametrize("n_columns", [8, 600])
+def test_any_block_size(block_size, n_columns):
+    X, y = make_data("huber", 150, n_columns)
+    assert_optimal(estimator("huber", alpha=0.1, block_size=block_size, n_jobs=3).fit(X, y), X, y)
