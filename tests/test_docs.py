@@ -1,0 +1,60 @@
+"""Runs the examples of the README and the manual, page by page and in order.
+
+Python blocks run whole, and console blocks by their lines that start with a dollar sign. Other blocks, and
+those after a line ``<!-- not run -->``, are left alone.
+"""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"(?<!<!-- not run -->\n)^```(python|console)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def run(command, folder, **options):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, **options)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, request):
+    program = ""
+    for language, text in examples(page):
+        if language == "python":
+            program += text  # later blocks use the names of earlier ones
+            continue
+        if program:
+            assert_succeeds(run([sys.executable, "-c", program], tmp_path))
+        for line in re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.M):
+            if ranks := re.fullmatch(r"mpiexec -n (\d+) (adsaga|python) (.*)", line):
+                arguments = ["-m", "adsaga"] * (ranks[2] == "adsaga") + shlex.split(ranks[3])
+                assert_succeeds(request.getfixturevalue("mpiexec")(int(ranks[1]), *arguments, cwd=tmp_path))
+            else:
+                assert_succeeds(run(line, tmp_path, shell=True))
+    if program:
+        assert_succeeds(run([sys.executable, "-W", "error::UserWarning", "-c", program], tmp_path))
+
+
+def assert_succeeds(result):
+    assert result.returncode == 0, f"{result.args}\n{result.stdout}\n{result.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
