@@ -18,7 +18,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"(?<!<!-- not run -->\n)^```(python|console)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return re.findall(
+        r"(?<!<!-- not run -->\n)^```(python|console)\n(.*?)^```", page.read_text(), re.M | re.S
+    )
 
 
 def run(command, folder, **options):

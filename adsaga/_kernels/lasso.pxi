@@ -36,7 +36,8 @@ cdef class LassoBlock(HessianBlock):
                     self.pivot(t)
             elif self.free[t]:
                 self.signs[t] = -1 if self.residual[t] > 0 else 1
-        for _ in range(4 * size + 8):  # every round descends, so stopping early is safe
+        # Every round descends, so stopping early is safe; and Ctrl-C must not wait long.
+        for _ in range(min(4 * size, 1_000_000_000 // (size * size)) + 20):
             t = self.move_free(step)
             if t < 0:
                 t = self.worst_held(step)

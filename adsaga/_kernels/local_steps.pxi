@@ -84,7 +84,7 @@ cdef class LocalStepWorker(Worker):
 
     cdef int visit(self) except -1 nogil:
         cdef Py_ssize_t t
-        cdef double n_rows = 1 / self.row_share
+        cdef double n_rows = 1 / self.row_share, stiffness
         cdef const double *forces = &self.forces[0]
         cdef double *h = &self.h[0]
         cdef Visit ahead
@@ -92,15 +92,14 @@ cdef class LocalStepWorker(Worker):
             ahead = self.locate(t + ENTRIES_AHEAD)
             (<Table> ahead.table).prefetch_entry(ahead.row)
             prefetch_bytes(ahead.projections, self.rank * sizeof(double) - 63)
-            ahead = self.locate(t + ROWS_AHEAD)
-            (<Table> ahead.table).matrix.prefetch_row(ahead.row)
-            self.priorities[self.drawn[t] - self.sampler.start] = sqrt(self.step(self.locate(t)))
+            stiffness = self.step(self.locate(t), self.locate(t + ROWS_AHEAD))
+            self.priorities[self.drawn[t] - self.sampler.start] = sqrt(stiffness)
         if not self.in_place:
             for t in range(self.size):
                 h[t] = n_rows * (h[t] - forces[t])
         return 0
 
-    cdef double step(self, Visit visit) noexcept nogil:
+    cdef double step(self, Visit visit, Visit upcoming) noexcept nogil:
         """Renew one row's entry. Returns the row's stiffness: how strongly its own step acts back on it."""
         cdef Py_ssize_t k, i = visit.row, width = self.width
         cdef double *forces = &self.forces[0]
@@ -116,9 +115,12 @@ cdef class LocalStepWorker(Worker):
         for k in range(width):
             margins[k] = slopes[k] = 0
         length = simd.force_dot(&row, forces, self.uneven_steps, width, self.threshold, margins)
+        # The rest of the step finds its data in cache, which leaves the memory system free for this.
+        (<Table> upcoming.table).matrix.prefetch_values(upcoming.row)
         length = length * self.common_step + intercept_step
         if self.rank:
-            length = max(length - simd.force_dot(&projections, intercepts + width, NULL, width, 0, slopes), 0.0)
+            length -= simd.force_dot(&projections, intercepts + width, NULL, width, 0, slopes)
+            length = max(length, 0.0)
         for k in range(width):
             margins[k] = margins[k] * self.common_step + intercept_step * intercepts[k] - slopes[k]
         curvature = (<Table> visit.table).loss.settle(
@@ -128,6 +130,7 @@ cdef class LocalStepWorker(Worker):
             entry[k], slopes[k] = slopes[k], share * (entry[k] - slopes[k])
             intercepts[k] += bias * slopes[k]
             change += slopes[k] * slopes[k]
+        (<Table> upcoming.table).matrix.prefetch_columns(upcoming.row)
         if change != 0:
             simd.add_many(&row, slopes, width, forces)
             if self.rank:

@@ -82,13 +82,20 @@ cdef class Matrix:
         if self.is_sparse:
             prefetch(self.starts + i * (8 if self.wide_starts else 4))
 
-    cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
-        cdef Py_ssize_t first = self.start(i), size = 4 if self.single_precision else 8
-        cdef Py_ssize_t length = min(self.start(i + 1) - first, <Py_ssize_t> PREFETCH_ENTRIES)
-        prefetch_bytes(self.values + first * size, length * size)
+    cdef inline void prefetch_part(self, Py_ssize_t i, const char *array, Py_ssize_t size) noexcept nogil:
+        cdef Py_ssize_t first = self.start(i), length = self.start(i + 1) - first
+        prefetch_bytes(array + first * size, min(length, <Py_ssize_t> PREFETCH_ENTRIES) * size)
+
+    cdef inline void prefetch_values(self, Py_ssize_t i) noexcept nogil:
+        self.prefetch_part(i, self.values, 4 if self.single_precision else 8)
+
+    cdef inline void prefetch_columns(self, Py_ssize_t i) noexcept nogil:
         if self.is_sparse:
-            size = 8 if self.wide_columns else 4
-            prefetch_bytes(self.columns + first * size, length * size)
+            self.prefetch_part(i, self.columns, 8 if self.wide_columns else 4)
+
+    cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
+        self.prefetch_values(i)
+        self.prefetch_columns(i)
 
 
 @cython.final
