@@ -5,10 +5,10 @@ import pickle
 import sys
 from pathlib import Path
 
-import adsaga.mpi
 import numpy as np
 from mpi4py import MPI
 
+import adsaga.mpi
 from bench import workloads
 from bench._measure import DECADE, Fit, measure, timed_fit
 from bench._solver import Model, our_estimator, our_model

@@ -198,15 +198,16 @@ class LocalStepPilot(Pilot):
     def _retune(self) -> bool:
         """Adjust the choice of steps to the latest check. Returns whether anything changed."""
         choice = self.choice
+        may_deflate = choice.metric.may_gain_by_deflation and choice.rank < min(
+            choice.greatest_rank, 4 * self._epochs
+        )
         if self._is_diverging():
             choice.overcorrection /= 2
         elif len(self.motions) < 3 or 0 < self.epochs_left < _EASY:
             return False
         elif self.balance > 1 and choice.caution > choice.least_caution and len(self.cluster.sizes) == 1:
             choice.caution = max(choice.caution / min(2 * self.balance**0.5, 8), choice.least_caution)
-        elif self.epochs_left > _HARD + 2 * choice.rank and choice.rank < min(
-            choice.greatest_rank, 4 * self._epochs
-        ):
+        elif self.epochs_left > _HARD + 2 * choice.rank and may_deflate:
             choice.rank = max(2 * choice.rank, 16)
         elif self.epochs_left > _HARD and self.balance < 0.01:
             choice.caution *= 3

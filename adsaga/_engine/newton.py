@@ -40,7 +40,7 @@ class NewtonModel:
             outline, self.check, self.sample_size, self.damping, self.single_precision
         )
         self.single_precision = self.hessian.single_precision
-        self.cost_so_far += outline.cost
+        self.cost_so_far += outline.cost * self.sample_growth
         self.cost_since_estimate = 0.0
         if self.is_complete:
             self.secants.clear()
@@ -53,7 +53,7 @@ class NewtonModel:
 
     def _affords(self, outline: Outline) -> bool:
         """Relating the classes is costly, so at first each has its own block, until that has cost as much."""
-        return outline.cost < 30 * self.problem.pass_cost + 5e7 + self.cost_so_far / 2
+        return outline.cost * self.sample_growth < 30 * self.problem.pass_cost + 5e7 + self.cost_so_far
 
     def move_to(self, check: Check, wanted_gap: float, by_newton_step: bool) -> None:
         previous, previous_decrement, self.check = self.check, self.decrement, check
@@ -75,6 +75,8 @@ class NewtonModel:
             return True
         if self.decrement * min(contraction, 1) < wanted_gap / 10:
             return False
+        if not self.is_complete:  # slow for want of the links between classes, which only secants supply
+            return spent > (1 if self.decrement > 1e-2 * self.check.objective else 4)
         slow = contraction > _GOOD_CONTRACTION
         near = problem.loss.is_quadratic or self.decrement < 1e-3 * self.check.objective
         if slow and near and by_newton_step and self.sample_size < problem.n_rows and spent > 0.5:

@@ -19,6 +19,8 @@ _OVERCORRECTION = 1.5
 #: Workers may send this many times the messages that they can afford, since caps would cost them more.
 _OVERDRAFT = 4
 _GREATEST_RANK_FOR_DELAY = 64
+#: So few workers may need no deflation, and one vector is cheap to try.
+_FEW_WORKERS = 4
 
 
 class StepChoice:
@@ -35,7 +37,7 @@ class StepChoice:
         least_square = min(problem.n_rows * l1**2 / mean_squared_slope / 20, problem.squares.max())
         self.squares = problem.squares + least_square if l1 else problem.squares
         self.least_caution, self.caution = self._range_of_caution()
-        self.rank = 0 if len(cluster.sizes) == 1 else min(2 * len(cluster.sizes), 32)
+        self.rank = 0 if len(cluster.sizes) <= _FEW_WORKERS else min(2 * len(cluster.sizes), 32)
         self.overcorrection = _OVERCORRECTION
         self.metric = ColumnSteps.capped(problem, self.squares, self.caution)
 
@@ -63,6 +65,7 @@ class StepChoice:
             n_capped = np.count_nonzero(squares > l2 / caution)
             if n_capped > n_determined:
                 caution = l2 / np.partition(squares, -n_determined)[-n_determined]
+            least /= 10
         return min(least, caution), caution
 
     def choose(self, random: np.random.Generator) -> Indices:
@@ -91,11 +94,14 @@ class StepChoice:
         """Make every direction soft enough for the workers' delay: by deflation, and then by caps."""
         for _ in range(16):
             self._measure(random)
-            overshoot = self._overshoot(messages)
+            # Before any deflation, that is cheaper than an overdraft.
+            overshoot = self._overshoot(
+                messages if self.rank or not self.greatest_rank else max(messages / _OVERDRAFT, 4)
+            )
             if overshoot <= 1.2:
                 return
             if self.rank < min(self.greatest_rank, _GREATEST_RANK_FOR_DELAY):
-                self.rank = min(4 * self.rank, _GREATEST_RANK_FOR_DELAY)
+                self.rank = min(4 * self.rank or 2 * len(self.cluster.sizes), _GREATEST_RANK_FOR_DELAY)
             else:  # a capped column's eigenvalue is 1 / caution, so no less than the second term can do
                 self.caution = max(self.caution * overshoot**1.5, overshoot / self.metric.top_eigenvalue)
 

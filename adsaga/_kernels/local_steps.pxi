@@ -8,7 +8,6 @@
 import numpy as np
 
 from cpython.ref cimport PyObject
-from libc.math cimport sqrt
 from libc.stdint cimport int32_t, intptr_t, uint64_t
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm
@@ -93,7 +92,7 @@ cdef class LocalStepWorker(Worker):
             (<Table> ahead.table).prefetch_entry(ahead.row)
             prefetch_bytes(ahead.projections, self.rank * sizeof(double) - 63)
             stiffness = self.step(self.locate(t), self.locate(t + ROWS_AHEAD))
-            self.priorities[self.drawn[t] - self.sampler.start] = sqrt(stiffness)
+            self.priorities[self.drawn[t] - self.sampler.start] = stiffness
         if not self.in_place:
             for t in range(self.size):
                 h[t] = n_rows * (h[t] - forces[t])

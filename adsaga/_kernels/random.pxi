@@ -5,7 +5,7 @@ import numpy as np
 from libc.math cimport isfinite
 from libc.stdint cimport uint64_t
 
-cdef double UNIFORM_SHARE = 0.25
+cdef double UNIFORM_SHARE = 0.4
 
 
 cdef inline uint64_t next_bits(uint64_t *state) noexcept nogil:

@@ -8,6 +8,8 @@ from adsaga._problem.problem import Problem
 from adsaga._problem.shard import Shard
 from adsaga._types import Floats
 
+_ROWS_FOR_DIRECTIONS = 30_000
+
 
 @dataclass(frozen=True)
 class ColumnSteps:
@@ -24,6 +26,8 @@ class ColumnSteps:
     deflation: Floats
     #: The Gram matrix's largest eigenvalue in this metric; a lower bound until `deflated` measures it.
     top_eigenvalue: float
+    #: What deflation took off the eigenvalues, in all.
+    removed: float = 0.0
 
     @classmethod
     def capped(cls, problem: Problem, squares: Floats, caution: float) -> "ColumnSteps":
@@ -44,6 +48,12 @@ class ColumnSteps:
         """Whether every coefficient has the step 1 / l2."""
         return not self.rank and self.steps[:-1].min() * self.problem.penalty.l2 > 1 - 1e-12
 
+    @property
+    def may_gain_by_deflation(self) -> bool:
+        """Whether as many directions again could be a fair share of what makes an average row stiff."""
+        remaining = float(self.steps @ self.problem.squares) - self.removed
+        return not self.rank or self.rank * self.top_eigenvalue > 0.15 * remaining
+
     def deflated(self, rank: int, guess: Floats, random: np.random.Generator) -> "ColumnSteps":
         """Bring the `rank` largest eigenvalues down to the next one, by subspace iteration from `guess`.
 
@@ -51,25 +61,30 @@ class ColumnSteps:
         """
         problem, roots = self.problem, np.sqrt(self.steps)[:, None]
         size = rank + 1 + rank // 4
-        start = [problem.means[:, None] * roots, guess[:, : size - 1] / roots]
-        start.append(random.standard_normal((len(roots), size - 1 - start[1].shape[1])))
-        image = np.hstack(start)
-        for _ in range(3 if guess.shape[1] < rank else 2):
+        along_mean, known = problem.means[:, None] * roots, guess[:, : size - 1] / roots
+        image = random.standard_normal((len(roots), size)) * (problem.squares > 0)[:, None]
+        image[:, :1] += along_mean * np.sqrt(len(roots) / max(np.vdot(along_mean, along_mean), 1e-200))
+        image[:, 1 : 1 + known.shape[1]] = known
+        # A stiff direction shows in a share of the rows, so only the last product needs them all.
+        stride = max(problem.n_rows // _ROWS_FOR_DIRECTIONS, 1)
+        for every in [stride] * (2 if guess.shape[1] < rank else 1) + [1]:
             basis = _orthonormal(image)
-            image = roots * problem.shards.ask(gram_product, roots * basis) / problem.n_rows
+            image = roots * problem.shards.ask(gram_product, roots * basis, every) / problem.n_rows
         # Nystrom's estimate gets one more multiplication's worth of accuracy out of the last image.
         values, vectors = np.linalg.eigh(basis.T @ image)
         useful = values > 1e-12 * values.max(initial=0)
         factor = image @ (vectors[:, useful] / np.sqrt(values[useful]))
         values, vectors = np.linalg.eigh(factor.T @ factor)
-        values, vectors = values[::-1], vectors[:, ::-1]
+        values, vectors = values[::-1], np.ascontiguousarray(vectors[:, ::-1])
         rank = min(rank, len(values) - 1)
         if rank < 0:
             return self
         level = max(values[rank], 1e-10 * values[0])
         strengths = np.sqrt(np.maximum(1 - level / values[:rank], 0) / values[:rank])
         deflation = roots * (factor @ (vectors[:, :rank] * strengths))
-        return ColumnSteps(problem, self.caution, self.steps, deflation, float(level))
+        return ColumnSteps(
+            problem, self.caution, self.steps, deflation, float(level), float(np.sum(values[:rank] - level))
+        )
 
     def energy(self, force: Floats) -> float:
         """The force's squared length in this metric."""
@@ -99,8 +114,8 @@ def _orthonormal(vectors: Floats) -> Floats:
     return vectors
 
 
-def gram_product(shard: Shard, vectors: Floats) -> Floats:
-    rows = np.arange(shard.n_rows)
+def gram_product(shard: Shard, vectors: Floats, stride: int = 1) -> Floats:
+    rows = np.arange(0, shard.n_rows, stride)
     return shard.correlate(rows, shard.multiply(rows, vectors))
 
 

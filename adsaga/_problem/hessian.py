@@ -14,9 +14,10 @@ from adsaga._problem.shard import Shard
 from adsaga._types import Floats, Indices
 
 #: Sampled rows are copied to dense blocks of this many numbers.
-_BLOCK_CELLS = 2**19
+_BLOCK_CELLS = 2**17
 #: A Gram matrix in float32 is off by about 1e-6 of its diagonal, so no pivot may come near that.
 _LEAST_SINGLE_PIVOT = 1e-4
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ def _sample_grams(
     if coupled:
         shares = Multinomial.shares(weighted)
         for gram, (first, second) in zip(grams, pairs, strict=True):
-            _add_gram(shard, weighted[:, first] * shares[:, second], positions, gram, dtype)
+            weights = weighted[:, first] * shares[:, second]
+            _add_gram(shard, _without_lightest(shard, weights, scales), positions, gram, dtype)
     elif len(columns):
         for gram, weights in zip(grams, loss.diagonal(weighted).T, strict=True):
             _add_gram(shard, weights, positions, gram, dtype)
@@ -94,13 +96,27 @@ def _draw_sample(shard: Shard, importance: Floats, fraction: float, scales: Floa
     if fraction * shard.n_rows >= np.count_nonzero(curved):
         rows = np.flatnonzero(curved)
         return rows, np.ones(len(rows))
-    if shard.row_norms is None:
-        shard.row_norms = shard.squared_norms(scales)
     scores = importance + 0.05 * importance.mean()
-    scores *= shard.row_norms
+    scores *= _row_norms(shard, scales)
     scores *= curved
     per_score = fraction * shard.n_rows / max(scores.sum(), 1e-300)
     return _core.draw_systematically(scores, min(per_score, 1e300), shard.random.random())
+
+
+def _row_norms(shard: Shard, scales: Floats) -> Floats:
+    if shard.row_norms is None:
+        shard.row_norms = shard.squared_norms(scales)
+    return shard.row_norms
+
+
+def _without_lightest(shard: Shard, weights: Floats, scales: Floats) -> Floats:
+    """Most rows are in no doubt between two given classes, and add next to nothing to their Gram matrix."""
+    if len(weights) < 2000:
+        return weights
+    masses = weights * _row_norms(shard, scales)[shard.sample]
+    ascending = np.sort(masses)
+    totals = np.cumsum(ascending)
+    return weights * (masses >= ascending[np.searchsorted(totals, _NEGLIGIBLE_SHARE * totals[-1])])
 
 
 def _add_gram(shard: Shard, weights: Floats, positions: np.ndarray, gram: Floats, dtype: type) -> None:
@@ -116,7 +132,7 @@ def _add_gram(shard: Shard, weights: Floats, positions: np.ndarray, gram: Floats
         gram += gram.T.copy()
         return
     largest = weights.max()  # taken out, since float32 has little range
-    roots, length = np.sqrt(weights / largest), max(_BLOCK_CELLS // size, size)
+    roots, length = np.sqrt(weights / largest), max(_BLOCK_CELLS // size, min(2 * size, 1500))
     for start, stop in shard.ranges(len(rows), length):
         block: np.ndarray = np.zeros((stop - start, size), dtype)
         _core.gather(shard.matrix, rows[start:stop], roots[start:stop], positions, block)

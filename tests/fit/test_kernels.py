@@ -284,7 +284,7 @@ def test_every_reshuffled_pass_is_a_new_permutation():
 def test_weighted_passes_follow_the_priorities():
     priorities = np.array([0, 1, 2, 5], np.float32)
     counts = np.bincount(_core.Sampler(0, 4, 1, True, priorities).draw(4000))
-    np.testing.assert_allclose(counts, 1000 * (0.25 + 0.75 * 4 * priorities / 8), atol=4)
+    np.testing.assert_allclose(counts, 1000 * (0.4 + 0.6 * 4 * priorities / 8), atol=4)
 
 
 def test_systematic_draws_have_their_stated_chances():
