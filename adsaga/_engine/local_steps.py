@@ -170,8 +170,7 @@ class LocalStepPilot(Pilot):
             self.cluster.pause()
             self._restart(self._model(), self._mean())
         assert self.server is not None
-        nothing_to_tune = self.choice.metric.is_ideal and len(self.cluster.sizes) == 1
-        longest_wait = max(12 if nothing_to_tune else 4, int(self._epochs / 3))
+        longest_wait = max(12 if self.choice.metric.is_ideal else 4, int(self._epochs / 3))
         until_rows = min(self.checked_at + longest_wait * n_rows, until_rows)
         while ledger.n_rows < until_rows:
             if not self._run(min(self.measured_at + n_rows, until_rows)):

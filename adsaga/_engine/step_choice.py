@@ -18,6 +18,7 @@ _COLUMN_STIFFNESS = 0.05
 _OVERCORRECTION = 1.5
 #: Workers may send this many times the messages that they can afford, since caps would cost them more.
 _OVERDRAFT = 4
+_LEAST_MESSAGES = 4
 _GREATEST_RANK_FOR_DELAY = 64
 #: So few workers may need no deflation, and one vector is cheap to try.
 _FEW_WORKERS = 4
@@ -76,27 +77,29 @@ class StepChoice:
             self._measure(random)
             messages = 1 if self.metric.is_ideal else min(max(affordable, 2), 4)
         else:
-            most_messages = max(_OVERDRAFT * affordable, 4)
-            self._soften(random, most_messages)
-            messages = min(max(1.3 * self._overshoot(1) + 1, 4), most_messages)
+            self._soften(random, affordable)
+            messages = max(min(1.3 * self._overshoot(1) + 1, _OVERDRAFT * affordable), _LEAST_MESSAGES)
         cluster.ask(project_rows, self.metric.deflation)
         return self._blocks(messages)
 
     def _measure(self, random: np.random.Generator) -> None:
-        previous = self.metric
-        if previous.rank or previous.caution != self.caution:
+        previous, several = self.metric, len(self.cluster.sizes) > 1
+        if several or previous.rank or previous.caution != self.caution:
             self.metric = ColumnSteps.capped(self.problem, self.squares, self.caution)
         rank = min(self.rank, self.greatest_rank)
-        if rank or len(self.cluster.sizes) > 1:
+        if several and not rank:  # the intercept is often the one stiff direction, and a cap is free
+            longest = 0.3 / self._overshoot_per_eigenvalue(_LEAST_MESSAGES)
+            self.metric.steps[-1] = min(self.metric.steps[-1], longest)
+        if rank or several:
             self.metric = self.metric.deflated(rank, previous.deflation, random)
 
-    def _soften(self, random: np.random.Generator, messages: float) -> None:
+    def _soften(self, random: np.random.Generator, affordable: float) -> None:
         """Make every direction soft enough for the workers' delay: by deflation, and then by caps."""
         for _ in range(16):
             self._measure(random)
-            # Before any deflation, that is cheaper than an overdraft.
+            may_begin_deflating = self.greatest_rank and not self.rank  # which is cheaper than an overdraft
             overshoot = self._overshoot(
-                messages if self.rank or not self.greatest_rank else max(messages / _OVERDRAFT, 4)
+                max(affordable * (1 if may_begin_deflating else _OVERDRAFT), _LEAST_MESSAGES)
             )
             if overshoot <= 1.2:
                 return
@@ -107,11 +110,12 @@ class StepChoice:
 
     def _overshoot(self, messages: float) -> float:
         """How far the rows under way would overcorrect the stiffest direction, against what is allowed."""
+        return self.metric.top_eigenvalue * self._overshoot_per_eigenvalue(messages)
+
+    def _overshoot_per_eigenvalue(self, messages: float) -> float:
         problem = self.problem
         rows_under_way = self._blocks(messages).mean() * max(self.cluster.concurrency, 2)
         curvature = self.curvature
         if problem.loss.couples_outputs:  # a class is curved only on rows that may belong to it
             curvature *= min(2 * problem.target_means.max(), 1)
-        return float(
-            curvature * self.metric.top_eigenvalue * rows_under_way / problem.n_rows / self.overcorrection
-        )
+        return float(curvature * rows_under_way / problem.n_rows / self.overcorrection)
