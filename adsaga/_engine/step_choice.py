@@ -16,8 +16,8 @@ _STIFFNESS = 4.0
 _COLUMN_STIFFNESS = 0.05
 #: The rows under way may correct an error this many times over, before they hear of each other.
 _OVERCORRECTION = 1.5
-#: Workers may send this many times the messages that they can afford, since caps would cost them more.
-_OVERDRAFT = 4
+#: Caps cost more than messages do, so workers may overdraw: by this factor, or up to this many a pass.
+_OVERDRAFT, _OVERDRAFT_MESSAGES = 4, 32
 _LEAST_MESSAGES = 4
 _GREATEST_RANK_FOR_DELAY = 64
 #: So few workers may need no deflation, and one vector is cheap to try.
@@ -77,8 +77,9 @@ class StepChoice:
             self._measure(random)
             messages = 1 if self.metric.is_ideal else min(max(affordable, 2), 4)
         else:
-            self._soften(random, affordable)
-            messages = max(min(1.3 * self._overshoot(1) + 1, _OVERDRAFT * affordable), _LEAST_MESSAGES)
+            most = max(_OVERDRAFT * affordable, _OVERDRAFT_MESSAGES)
+            self._soften(random, max(affordable, _LEAST_MESSAGES), most)
+            messages = max(min(1.3 * self._overshoot(1) + 1, most), _LEAST_MESSAGES)
         cluster.ask(project_rows, self.metric.deflation)
         return self._blocks(messages)
 
@@ -93,14 +94,12 @@ class StepChoice:
         if rank or several:
             self.metric = self.metric.deflated(rank, previous.deflation, random)
 
-    def _soften(self, random: np.random.Generator, affordable: float) -> None:
+    def _soften(self, random: np.random.Generator, affordable: float, most: float) -> None:
         """Make every direction soft enough for the workers' delay: by deflation, and then by caps."""
         for _ in range(16):
             self._measure(random)
             may_begin_deflating = self.greatest_rank and not self.rank  # which is cheaper than an overdraft
-            overshoot = self._overshoot(
-                max(affordable * (1 if may_begin_deflating else _OVERDRAFT), _LEAST_MESSAGES)
-            )
+            overshoot = self._overshoot(affordable if may_begin_deflating else most)
             if overshoot <= 1.2:
                 return
             if self.rank < min(self.greatest_rank, _GREATEST_RANK_FOR_DELAY):
