@@ -90,12 +90,14 @@ class CurvaturePilot(Pilot):
 
     def _review(self, model: NewtonModel, check: Check) -> Check:
         """Compare the gain since the last check with the forecast, and back off if it fell short."""
-        rounding = self.problem.rounding(model.check.objective)
-        achieved = (model.check.objective - check.objective + rounding) / max(model.decrement / 2, 1e-300)
+        objective, decrement = model.check.objective, model.decrement
+        gain, rounding = objective - check.objective, self.problem.rounding(objective)
+        achieved = (gain + rounding) / max(decrement / 2, 1e-300)
         if achieved > 0.75:
             model.trust()
         # A gain of twice the forecast means that the objective was straight where the model bends.
-        straight = 1.8 < achieved < 2.1 and not self.took_messages and model.decrement > 10 * rounding
+        matters = decrement > 3 * rounding or self.certificate.is_far(objective)
+        straight = abs(gain - decrement) < decrement / 10 + rounding and matters and not self.took_messages
         self.n_straight = self.n_straight + 1 if straight else 0
         if achieved > 0.25 and self.n_straight < 2:
             return check
@@ -103,13 +105,18 @@ class CurvaturePilot(Pilot):
         if self.took_messages:
             self.n_setbacks, self.took_messages = self.n_setbacks + 1, False
             return self._review(model, self.problem.check(model.point))
-        x, move = model.check.x, model.point - model.check.x
-        length = search_line(self.problem, x, move, model.decrement)
-        check = self.problem.check(x + length * move)
-        descends = check.objective <= model.check.objective + rounding
-        if length <= 1 or not descends:
-            model.distrust(length if descends else 0.0)
-        return check if descends else self.problem.check(x)
+        return self._search_line(model, check)
+
+    def _search_line(self, model: NewtonModel, newton: Check) -> Check:
+        """The best point along Newton's step. It is never worse than either end of that step."""
+        problem, x, move = self.problem, model.check.x, model.point - model.check.x
+        best_end = newton if newton.objective < model.check.objective else model.check
+        length = search_line(problem, x, move, model.decrement)
+        check = problem.check(x + length * move)
+        improves = check.objective <= best_end.objective + problem.rounding(best_end.objective)
+        if best_end is not newton or length <= 1:
+            model.distrust(length if improves else 0.0)
+        return check if improves else problem.check(best_end.x)
 
     def advance(self, until_rows: int) -> bool:
         model, n_rows = self.model, self.problem.n_rows

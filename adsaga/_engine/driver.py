@@ -117,7 +117,7 @@ def _ending(
         return "rounding"
     recent, earlier = excesses[-pilot.patience :], excesses[: -pilot.patience]
     settled = bool(earlier) and min(recent) > min(earlier) / 2
-    if not settled:
+    if not settled or pilot.certificate.is_far(verdict.objective):
         return None
     vanished = not problem.penalty and verdict.objective <= EPSILON * min(
         history["objective"][0], problem.zero_loss

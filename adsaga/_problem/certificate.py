@@ -28,6 +28,11 @@ class Certificate:
     def gap(self, objective: float) -> float:
         return max(objective - self.lower_bound, 0.0) + 16 * EPSILON * objective
 
+    def is_far(self, objective: float) -> bool:
+        """Whether the gap is too large to put down to rounding."""
+        excusable = 1e-3 * objective + 1e6 * self.problem.rounding(objective)
+        return bool(self.problem.penalty) and self.gap(objective) > excusable
+
     def balance(self, check: Check, from_table: bool = False) -> tuple[float, Floats]:
         """Use the check's slopes or the table's, shifted as a change of intercept would shift them.
 

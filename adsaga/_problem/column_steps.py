@@ -63,7 +63,7 @@ class ColumnSteps:
         size = rank + 1 + rank // 4
         along_mean, known = problem.means[:, None] * roots, guess[:, : size - 1] / roots
         image = random.standard_normal((len(roots), size)) * (problem.squares > 0)[:, None]
-        image[:, :1] += along_mean * np.sqrt(len(roots) / max(np.vdot(along_mean, along_mean), 1e-200))
+        image[:, :1] += along_mean * np.sqrt(len(roots) / max(float(np.vdot(along_mean, along_mean)), 1e-200))
         image[:, 1 : 1 + known.shape[1]] = known
         # A stiff direction shows in a share of the rows, so only the last product needs them all.
         stride = max(problem.n_rows // _ROWS_FOR_DIRECTIONS, 1)

@@ -20,7 +20,7 @@ def search_line(problem: Problem, x: Floats, move: Floats, descent: float) -> fl
     for _ in range(80):
         force = problem.penalty.subgradient(x + length * move)
         slope = problem.shards.ask(_loss_slope, length) / problem.n_rows + np.vdot(force, move)
-        if 0 <= slope <= descent / 2:
+        if 0 <= slope <= descent / 2 and (length <= 1.2 * short or not move.any()):
             return length
         short, long = (length, long) if slope < 0 else (short, length)
         if long < (1 + 1e-12) * short or short > _LONGEST:

@@ -260,3 +260,11 @@ def test_ctrl_c(n_jobs):
 def test_more_workers_than_rows(loss):
     X, y = make_data(loss, 6, 3)
     assert_optimal(estimator(loss, alpha=0.01, n_jobs=20).fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_large_targets_on_few_rows_where_newton_steps_need_a_line_search(seed):
+    X, y = make_data("huber", 3, 80, seed=seed)
+    X = X * 10 ** np.random.default_rng(seed).uniform(-3, 4, 80)
+    model = estimator("huber", l1_ratio=0.5).fit(X, 1000 * y)
+    assert model.dual_gap_ <= 1e-6 * model.objective_
