@@ -204,7 +204,7 @@ class LocalStepPilot(Pilot):
             choice.overcorrection /= 2
         elif len(self.motions) < 3 or 0 < self.epochs_left < _EASY:
             return False
-        elif self.balance > 1 and choice.caution > choice.least_caution and len(self.cluster.sizes) == 1:
+        elif self.balance > 1 and choice.caution > choice.least_caution:
             choice.caution = max(choice.caution / min(2 * self.balance**0.5, 8), choice.least_caution)
         elif self.epochs_left > _HARD + 2 * choice.rank and may_deflate:
             choice.rank = max(2 * choice.rank, 16)

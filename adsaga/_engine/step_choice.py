@@ -106,6 +106,7 @@ class StepChoice:
                 self.rank = min(4 * self.rank or 2 * len(self.cluster.sizes), _GREATEST_RANK_FOR_DELAY)
             else:  # a capped column's eigenvalue is 1 / caution, so no less than the second term can do
                 self.caution = max(self.caution * overshoot**1.5, overshoot / self.metric.top_eigenvalue)
+                self.least_caution = self.caution
 
     def _overshoot(self, messages: float) -> float:
         """How far the rows under way would overcorrect the stiffest direction, against what is allowed."""
