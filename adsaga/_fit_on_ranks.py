@@ -19,7 +19,6 @@ from adsaga._engine.checkpoint import Checkpoint, fingerprint
 from adsaga._engine.stopping import Progress
 from adsaga._estimators.base import LinearEstimator, worker_report
 from adsaga._estimators.progress_bar import Display, progress_bar
-from adsaga._solvers.linear import solve
 from adsaga._transports.mpi.job import Job, Share
 from adsaga._transports.mpi.member import Callback
 from adsaga._types import Data, Floats
@@ -138,7 +137,7 @@ class Leader:
             self._job.announce(progress.record)
 
         settings = replace(self._settings, max_iter=max(self._settings.max_iter - int(epochs), 1))
-        return solve(self._job.cluster, self._objective, settings, self._start, observe, display.explain)
+        return self._estimator._solve(self._job.cluster, settings, self._start, observe, display.explain)
 
     def _start(self, problem: Problem) -> Floats | None:
         start = self._best

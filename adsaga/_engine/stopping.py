@@ -1,6 +1,7 @@
 """When a fit of a linear model is done, and what it shows of itself until then."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from adsaga._data.problem import Problem
 from adsaga._engine.tuning import NEAR, PATIENCE
@@ -27,6 +28,7 @@ class Progress:
     history: dict[str, list[float]]
     ending: str | None = None  # "certified", "rounding", "max_iter" or "stopped"
     epochs_by_solver: dict[str, float] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)  # any more that the fitted estimator is to have
 
     @property
     def record(self) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -156,13 +156,24 @@ class LinearEstimator(BaseEstimator):
                 ThreadCluster(dataset, n_workers, n_threads, settings.rule.needs_shared_rows) as cluster,
                 progress_bar(self.verbose, self.tol) as display,
             ):
-                progress = solve(cluster, self._objective(), settings, self._warm_start, *display)
+                progress = self._solve(cluster, settings, self._warm_start, *display)
         except BaseException:
             self.__dict__ = before
             raise
         self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
         self._warn_if_cut_short(progress)
         return self
+
+    def _solve(
+        self,
+        cluster: Cluster,
+        settings: Settings,
+        start: Callable[[Problem], Floats | None],
+        observe: Callable[[Progress], None],
+        explain: Callable[[str], None],
+    ) -> Progress:
+        """The server's whole part of a fit, on any transport."""
+        return solve(cluster, self._objective(), settings, start, observe, explain)
 
     def _settings(self, reports_every_epoch: bool = False) -> Settings:
         check_parameters(vars(self), loss=one_of(*self._losses))
@@ -230,6 +241,7 @@ class LinearEstimator(BaseEstimator):
             self.coef_, self.intercept_ = np.ascontiguousarray(progress.x[:-1].T), progress.x[-1].copy()
         for name in "schema_", "feature_scales_":  # what the command line noted of the previous model's data
             self.__dict__.pop(name, None)
+        self.__dict__.update(progress.attributes)
         record = progress.record
         self.n_iter_ = math.ceil(record["epoch"])
         self.epochs_by_solver_ = progress.epochs_by_solver

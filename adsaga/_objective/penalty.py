@@ -1,6 +1,6 @@
 """The elastic net. Solvers ask it questions, and only kernels are told its strengths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,9 @@ class Penalty:
 
     def __bool__(self) -> bool:
         return self.l1 > 0 or self.l2 > 0
+
+    def times(self, alpha: float) -> "Penalty":
+        return replace(self, l1=alpha * self.l1, l2=alpha * self.l2)
 
     @property
     def strengths(self) -> tuple[float, float]:
