@@ -39,7 +39,7 @@ def solve_path(
     for alpha in alpha_grid(cluster, objective, settings, alphas) if isinstance(alphas, Grid) else alphas:
         cluster.pause()
         cluster.ledger.n_rows = 0
-        point = replace(objective, penalty=objective.penalty.times(alpha))
+        point = replace(objective, penalty=objective.penalty.times(float(alpha)))
         progress = solve(cluster, point, settings, lambda problem, x=x: x)  # type: ignore[misc]
         x = progress.x
         yield float(alpha), progress
