@@ -1,5 +1,6 @@
 """The loop of every fit: check, then stop, switch solvers or go on. It is the same on every transport."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ def drive(
     ledger, settings, n_rows = solver.cluster.ledger, solver.settings, solver.n_rows
     budget, may_go_on = settings.max_iter * n_rows, True
     rows_by_solver: defaultdict[str, int] = defaultdict(int)
+    reported_at = time.monotonic()
     while True:
         rows_done = min(ledger.n_rows, budget)  # the last block may end a few rows past the budget
         rows_by_solver[solver.family] += rows_done - sum(rows_by_solver.values())
@@ -38,10 +40,13 @@ def drive(
             yield Report(iterate, rows_done / n_rows, epochs, ending)
             if ending:
                 return
-            solver.check_is_due = False
+            solver.check_is_due, reported_at = False, time.monotonic()
             solver = successor() if successor else solver
             if solver.check_is_due:
                 continue
-        elif settings.reports_every_epoch and rows_done:
+        elif rows_done and (
+            settings.reports_every_epoch or time.monotonic() - reported_at > settings.report_seconds
+        ):
             yield Report(solver.glance(), rows_done / n_rows, epochs, None)
+            reported_at = time.monotonic()
         may_go_on = solver.advance(budget)

@@ -1,5 +1,6 @@
 """How to minimise, as the user asked for it."""
 
+import math
 from dataclasses import dataclass
 
 from adsaga._engine.rules import RULES, Rule
@@ -20,6 +21,7 @@ class Settings:
     counts_updates: bool = False  # whether the transport must see every step as a message
     ends_by_updates: bool = False  # whether the transport ends the fit at some message
     stops_at_optimum: bool = True  # if not, only `max_iter` or the transport ends the fit
+    report_seconds: float = math.inf  # the longest that an observer waits for a model, epochs permitting
 
     @property
     def rule(self) -> Rule:

@@ -29,6 +29,7 @@ class Progress:
     ending: str | None = None  # "certified", "rounding", "max_iter" or "stopped"
     epochs_by_solver: dict[str, float] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)  # any more that the fitted estimator is to have
+    warning: str | None = None  # why the fit is not certified, and what would help
 
     @property
     def record(self) -> dict[str, float]:
