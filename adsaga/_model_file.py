@@ -6,20 +6,22 @@ import math
 import os
 import re
 import zipfile
+from collections.abc import Set
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import adsaga
 from adsaga._atomic import atomic_write
+from adsaga._data.encoder import is_from_frame, is_schema
 
 if TYPE_CHECKING:
     from adsaga import ADSAGAClassifier, ADSAGARegressor
 
 FORMAT = "adsaga-model"
-VERSION = 1
+VERSION = 2
 _DOCUMENT = "model.json"
-_ESTIMATORS = ("ADSAGAClassifier", "ADSAGARegressor")
+_ESTIMATORS = ("ADSAGAClassifier", "ADSAGARegressor", "ADSAGAClassifierCV", "ADSAGARegressorCV")
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 _FITTED_NAME = re.compile(r"[a-z]\w*_")
 
@@ -31,7 +33,9 @@ def save(estimator: "ADSAGAClassifier | ADSAGARegressor", path: str | os.PathLik
 
     Parameters
     ----------
-    estimator : ADSAGAClassifier or ADSAGARegressor
+    estimator : ADSAGAClassifier, ADSAGARegressor, ADSAGAClassifierCV or ADSAGARegressorCV
+        A splitter given as `cv` is stored as its number of folds, and a function given as `scoring` as its
+        ``repr``, since both are code.
     path : str or path-like
 
     Raises
@@ -44,15 +48,16 @@ def save(estimator: "ADSAGAClassifier | ADSAGARegressor", path: str | os.PathLik
 
     kind = type(estimator).__name__
     if kind not in _ESTIMATORS or type(estimator) is not getattr(adsaga, kind):
-        raise TypeError(f"save takes an {' or '.join(_ESTIMATORS)}, not {kind}")
+        raise TypeError(f"save takes an {' or '.join(_ESTIMATORS[:2])}, with or without CV, not {kind}")
     check_is_fitted(estimator)
     encoder = _Encoder()
     fitted = {name: value for name, value in vars(estimator).items() if _FITTED_NAME.fullmatch(name)}
+    fitted.pop("coef_names_", None)  # which follow from the rest
     document = {
         "format": FORMAT,
         "version": VERSION,
         "estimator": kind,
-        "parameters": encoder.encode_fields(estimator.get_params(deep=False)),
+        "parameters": encoder.encode_fields(_parameters_as_data(estimator)),
         "attributes": encoder.encode_fields(fitted),
     }
     # A bare ZipInfo has a fixed date, so that one model always gives the same bytes.
@@ -72,7 +77,7 @@ def load(path: str | os.PathLike[str]) -> "ADSAGAClassifier | ADSAGARegressor":
 
     Returns
     -------
-    ADSAGAClassifier or ADSAGARegressor
+    An estimator of the class that was saved.
 
     Raises
     ------
@@ -84,7 +89,17 @@ def load(path: str | os.PathLike[str]) -> "ADSAGAClassifier | ADSAGARegressor":
     if unknown := parameters.keys() - estimator.get_params().keys():
         raise ValueError(f"{os.fspath(path)}: the parameter {min(unknown)!r} is unknown here; upgrade adsaga")
     vars(estimator.set_params(**parameters)).update(attributes)
+    estimator._name_coefficients()
     return estimator
+
+
+def _parameters_as_data(estimator: Any) -> dict[str, Any]:
+    parameters = estimator.get_params(deep=False)
+    if not isinstance(parameters.get("cv"), int | np.integer | None):
+        parameters["cv"] = estimator.n_splits_
+    if callable(parameters.get("scoring")):
+        parameters["scoring"] = repr(parameters["scoring"])
+    return parameters
 
 
 class StoredModel(NamedTuple):
@@ -149,6 +164,13 @@ class _Encoder:
                 return {"$random_state": self._encode(value.get_state(legacy=False), name)}
             case np.random.Generator():
                 return {"$generator": self._encode(value.bit_generator.state, name)}
+            case range() | set() | frozenset():
+                return self._encode(sorted(value) if isinstance(value, Set) else list(value), name)
+            case series if hasattr(
+                series, "to_list"
+            ):  # of a data frame's library; one of pandas may have names
+                has_names = hasattr(series, "keys") and all(isinstance(key, str) for key in series.index)
+                return self._encode(dict(series) if has_names else series.to_list(), name)
         raise TypeError(f"{name} holds a {type(value).__name__}, which a model file cannot store")
 
     def _store(self, array: np.ndarray, name: str) -> str:
@@ -221,12 +243,17 @@ def _read_document(archive: zipfile.ZipFile) -> StoredModel:
 
 def _check_shapes(kind: str, attributes: dict[str, Any]) -> None:
     """Refuse now what would fail obscurely, or broadcast silently, in `predict`."""
-    shape: tuple[int, ...] = (attributes["n_features_in_"],)
-    n_outputs = 1
-    if kind == "ADSAGAClassifier":
+    width, schema = attributes["n_features_in_"], attributes.get("schema_", {})
+    if is_from_frame(schema):
+        if not is_schema(schema) or len(schema["columns"]) != width:
+            raise ValueError("the description of the columns is unsound")
+        width = schema["n_features"]
+    n_outputs = attributes.get("n_targets_", 1)
+    shape = (width,) if n_outputs == 1 else (n_outputs, width)
+    if kind.startswith("ADSAGAClassifier"):
         n_classes = attributes["classes_"].size
         n_outputs = 1 if n_classes == 2 else n_classes
-        shape = (n_outputs, *shape)
+        shape = (n_outputs, width)
     if attributes["coef_"].shape != shape or np.size(attributes["intercept_"]) != n_outputs:
         raise ValueError("the coefficients do not match the features and classes")
     if not (np.isfinite(attributes["coef_"]).all() and np.isfinite(attributes["intercept_"]).all()):

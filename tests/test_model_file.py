@@ -119,7 +119,7 @@ def test_damage_anywhere_is_refused_or_harmless(path, model):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda document: document.update(version=2), "format 2, newer than 1; upgrade"),
+        (lambda document: document.update(version=3), "format 3, newer than 2; upgrade"),
         (lambda document: document.update(format="other"), "not an adsaga model"),
         (lambda document: document.update(estimator="load"), "'load' is unknown"),
         (lambda document: document["parameters"].update(momentum=1), "'momentum' is unknown"),

@@ -12,8 +12,9 @@ import numpy as np
 import adsaga
 from adsaga._cli._console import Console
 from adsaga._cli._options import MODEL_FLAGS
+from adsaga._data.encoder import OneHot, Schema, is_schema
 from adsaga._model_file import read_model
-from adsaga.io._dataset import OneHot, Options, Result, Schema, is_schema
+from adsaga.io._dataset import Options, Result
 from adsaga.io._errors import counted, listing
 from adsaga.io._read import read_files
 from adsaga.io._team import Team
@@ -25,6 +26,7 @@ _PLAIN_LOSSES = {
     "ADSAGARegressor": ("squared_error", "huber"),
 }
 _KNOWN_PARAMETERS = {*MODEL_FLAGS.names, "algorithm", "n_jobs", "verbose", "warm_start"}
+_KNOWN_PARAMETERS |= {"power", "penalty_factor", "bounds", "standardize", "categorical_features"}
 
 
 class SavedModel:
@@ -38,7 +40,7 @@ class SavedModel:
         if not self._is_plain:
             self.loss = self._estimator.loss
         self.schema = self.attributes.get("schema_") or _infer_schema(self.attributes)
-        if not is_schema(self.schema) or self.schema["n_features"] != self.attributes["n_features_in_"]:
+        if not is_schema(self.schema) or self.schema["n_features"] != self.attributes["coef_"].shape[-1]:
             raise ValueError(f"{path}: the model's description of its columns does not fit its coefficients")
         if self.classes is not None:  # the reader then knows a target by its classes, however they are spelt
             is_text = any(isinstance(label, str | np.bool_) for label in self.classes)
@@ -85,7 +87,7 @@ class SavedModel:
         weights, intercept = self.attributes["coef_"].T, self.attributes["intercept_"]
         if not isinstance(X, OneHot):
             return np.asarray(X @ weights + intercept)
-        total = np.zeros((X.values.shape[1], *weights.shape[1:]))
+        total = np.zeros((X.shape[0], *weights.shape[1:]))
         for values, indices in zip(X.values, X.indices, strict=True):  # in the order of a CSR product
             total += (values if weights.ndim == 1 else values[:, None]) * weights[indices]
         return total + intercept

@@ -11,7 +11,8 @@ import numpy as np
 import adsaga
 from adsaga._cli._console import Console, without_collecting_garbage
 from adsaga._cli._options import CLASSIFIER_LOSSES, MODEL_FLAGS, TRAINING_FLAGS
-from adsaga.io._dataset import OneHot, Options, Schema
+from adsaga._data.encoder import OneHot, Schema
+from adsaga.io._dataset import Options
 from adsaga.io._errors import counted, listing, quote
 from adsaga.io._read import read_files
 from adsaga.io._team import Team

@@ -1,16 +1,18 @@
 """The classifier."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from adsaga._data.survey import Objective
-from adsaga._estimators.base import LinearEstimator, documented
+from adsaga._estimators.base import LinearEstimator
+from adsaga._estimators.docstrings import documented
 from adsaga._objective.registry import CLASSIFIER_LOSSES
 from adsaga._types import Data, Floats, Labels
 
@@ -56,6 +58,10 @@ class ADSAGAClassifier(ClassifierMixin, LinearEstimator):
         alpha: float = 1e-4,
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        standardize: bool = False,
+        categorical_features: str | Collection[str] = "auto",
         tol: float = 1e-6,
         max_iter: int = 1000,
         n_jobs: int | None = None,
@@ -73,7 +79,11 @@ class ADSAGAClassifier(ClassifierMixin, LinearEstimator):
 
     def _objective(self) -> Objective:
         return Objective(
-            self.loss, self._penalty(), bool(self.fit_intercept), True, class_weight=self.class_weight
+            self.loss,
+            self._penalty(),
+            bool(self.fit_intercept),
+            True,
+            class_weight=self.class_weight,
         )
 
     def _checked_targets(self, y: Labels) -> Labels:
@@ -85,24 +95,32 @@ class ADSAGAClassifier(ClassifierMixin, LinearEstimator):
                 raise ValueError(f"y mixes labels that cannot be compared: {error}") from error
         return y
 
-    def decision_function(self, X: Data) -> Floats:
+    def decision_function(self, X: Data, offset: ArrayLike | None = None) -> Floats:
         """Margins, one column for each class; for two classes, just the margin of ``classes_[1]``."""
-        margins = self._margins(X)
+        margins = self._margins(X, offset)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
-    def predict(self, X: Data) -> Labels:
+    def predict(self, X: Data, offset: ArrayLike | None = None) -> Labels:
         """The class with the largest margin."""
-        margins = self.decision_function(X)
+        margins = self.decision_function(X, offset)
         return self.classes_[(margins > 0).astype(np.intp) if margins.ndim == 1 else margins.argmax(axis=1)]
 
     @available_if(_has_probabilities)
-    def predict_proba(self, X: Data) -> Floats:
+    def predict_proba(self, X: Data, offset: ArrayLike | None = None) -> Floats:
         """Probabilities, one column for each of ``classes_``."""
-        margins = self._margins(X)
+        margins = self._margins(X, offset)
         return expit(margins * [-1, 1]) if margins.shape[1] == 1 else softmax(margins, axis=1)
 
     @available_if(_has_probabilities)
-    def predict_log_proba(self, X: Data) -> Floats:
+    def predict_log_proba(self, X: Data, offset: ArrayLike | None = None) -> Floats:
         """The logarithms of `predict_proba`, accurate also where that rounds to 0 or 1."""
-        margins = self._margins(X)
+        margins = self._margins(X, offset)
         return log_expit(margins * [-1, 1]) if margins.shape[1] == 1 else log_softmax(margins, axis=1)
+
+    def score(
+        self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> float:
+        """The accuracy: the weighted share of rows whose class is predicted."""
+        from sklearn.metrics import accuracy_score
+
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))

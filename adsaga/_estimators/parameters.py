@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from adsaga._data.survey import Objective
 from adsaga._engine.rules import RULES
 
 Requirement = tuple[str, Callable[[Any], bool]]
@@ -18,6 +19,10 @@ def _is_number(value: Any) -> bool:
 
 def _is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_collection(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str)
 
 
 def _is_among(value: Any, options: Collection[str | None]) -> bool:
@@ -42,7 +47,24 @@ REQUIREMENTS: dict[str, Requirement] = {
             or (isinstance(value, Mapping) and all(isinstance(weight, Real) for weight in value.values()))
         ),
     ),
+    "power": (
+        "a number above 1 and below 2 (at 1 and 2 the loss is 'poisson' and 'gamma')",
+        lambda value: _is_number(value) and 1 < value < 2,
+    ),
     "fit_intercept": _BOOLEAN,
+    "penalty_factor": (
+        "None, one number for each column, or a dict by column name",
+        lambda value: value is None or _is_collection(value),
+    ),
+    "bounds": (
+        "None or a pair (lower, upper)",
+        lambda value: value is None or (isinstance(value, tuple | list | np.ndarray) and len(value) == 2),
+    ),
+    "standardize": _BOOLEAN,
+    "categorical_features": (
+        "'auto', 'from_dtype' or a list of column names",
+        lambda value: _is_among(value, ("auto", "from_dtype")) or _is_collection(value),
+    ),
     "tol": _NOT_NEGATIVE,
     "max_iter": ("a whole number, 1 or more", lambda value: _is_integer(value) and value >= 1),
     "n_jobs": ("None or a whole number but 0", lambda value: value is None or (_is_integer(value) and value)),
@@ -99,15 +121,16 @@ def check_combination(values: Mapping[str, Any]) -> None:
                 )
 
 
-def idle_parameters(values: Mapping[str, Any], default_epsilon: float) -> Iterator[str]:
+def idle_parameters(values: Mapping[str, Any]) -> Iterator[str]:
     """A sentence for each parameter that is set and has no effect."""
     if values["acceleration"] and values["step_size"] == values["preconditioner"] == "auto":
         yield (
             f"acceleration={values['acceleration']!r} does nothing under the default preconditioner, which "
             "does the same job; set preconditioner=None or a step_size to use it"
         )
-    if values.get("epsilon", default_epsilon) != default_epsilon and values["loss"] != "huber":
-        yield f"epsilon={values['epsilon']!r} does nothing with loss={values['loss']!r}; it is for 'huber'"
+    for name, loss in ("epsilon", "huber"), ("power", "tweedie"):
+        if name in values and values[name] != getattr(Objective, name, 1.5) and values["loss"] != loss:
+            yield f"{name}={values[name]!r} does nothing with loss={values['loss']!r}; it is for {loss!r}"
 
 
 def draw_seed(random_state: Any) -> int:

@@ -116,7 +116,7 @@ class Cells:
         if pa.types.is_floating(array.type):
             array = pc.if_else(pc.is_nan(array), None, array)
         encoded = array.cast(pa.large_string()).fill_null("").combine_chunks().dictionary_encode()
-        return _tidy_words(encoded.dictionary), encoded.indices.to_numpy().reshape(self._shape)
+        return tidy_words(encoded.dictionary), encoded.indices.to_numpy().reshape(self._shape)
 
     @cached_property
     def _numbers(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
@@ -127,8 +127,9 @@ class Cells:
         return parse_dates(self._dictionary[0])
 
 
-def _tidy_words(words: pa.Array) -> pa.Array:
+def tidy_words(words: pa.Array | list[str]) -> pa.Array:
     """Undo what saving a file again does to a word: spaces, split accents, line ends, TRUE for true."""
+    words = pa.array(words, pa.large_string())
     words = pc.utf8_trim_whitespace(pc.utf8_trim(pc.replace_substring(words, "\r\n", "\n"), "\0\ufeff"))
     if not pc.all(pc.string_is_ascii(words), min_count=0).as_py():
         # Arrow's own utf8_normalize does not compose accents.

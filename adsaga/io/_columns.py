@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from adsaga._data.encoder import Feature
 from adsaga.io._cells import NOTATIONS, Cells
-from adsaga.io._dataset import Feature, Options
+from adsaga.io._dataset import Options
 from adsaga.io._errors import quote
 from adsaga.io._matching import Plan
 from adsaga.io._table import Table

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from adsaga._data.encoder import Schema
 from adsaga.io._csv_syntax import ALIGNED, Syntax
-from adsaga.io._dataset import Options, Schema
+from adsaga.io._dataset import Options
 from adsaga.io._dates import DATE
 from adsaga.io._errors import MAX_COLUMNS, MAX_LINE_BYTES, counted
 from adsaga.io._numbers import NO_NUMBER, matches, parse_numbers

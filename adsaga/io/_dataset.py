@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from adsaga._data.encoder import Schema, is_schema, names_of
+
 if TYPE_CHECKING:  # importing SciPy would be a third of the time of a small `adsaga predict`
     from scipy import sparse
-
-# Plain dicts, lists, strings and numbers, so that a model file or a pickle can hold it: see docs/formats.md.
-Schema = dict[str, Any]
-Feature = dict[str, Any]  # one of a schema's "columns"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,31 +37,7 @@ class Dataset:
     @property
     def feature_names(self) -> list[str]:
         """A name for each column of `X`: ``"city=Paris"`` for a category, the index for a LIBSVM column."""
-        if "columns" not in self.schema:
-            first = self.schema.get("index_base", 1)
-            return [str(first + offset) for offset in range(self.schema["n_features"])]
-        names = []
-        for column in self.schema["columns"]:
-            names += [f"{column['name']}={word}" for word in column.get("categories", ())] or [column["name"]]
-        return names
-
-
-class OneHot(NamedTuple):
-    """A sparse matrix in which each row has one entry for each column of a table."""
-
-    values: np.ndarray  # a row for each of those columns
-    indices: list[np.ndarray | int]
-    width: int
-
-    def tocsr(self) -> "sparse.csr_matrix":
-        from scipy import sparse
-
-        n_columns, n_rows = self.values.shape
-        grid = np.column_stack([np.broadcast_to(np.int32(index), n_rows) for index in self.indices])
-        arrays = self.values.T.ravel(), grid.ravel(), n_columns * np.arange(n_rows + 1)
-        X = sparse.csr_matrix(arrays, shape=(n_rows, self.width))
-        X.eliminate_zeros()
-        return X
+        return names_of(self.schema)
 
 
 class Result(NamedTuple):
@@ -113,33 +87,3 @@ class Options:
 _CHOICES: dict[str, tuple[object, ...]] = {"missing": ("error", "drop", "fill"), "index_base": (0, 1)}
 _CHOICES |= {"format": ("libsvm", "csv"), "decimal": (".", ","), "date_order": ("dmy", "mdy")}
 _DELIMITER = re.compile(r'(?!["\r\n])[\x01-\x7f]')
-
-
-def is_schema(schema: Any) -> bool:
-    """Whether a value has the form of a schema. One from a model file may be anything."""
-    match schema:
-        case {"n_features": int(width), "columns": list(columns), "layout": list(layout), "header": bool()}:
-            is_sound = all(map(_is_feature, columns)) and sum(map(width_of, columns)) == width
-            is_sound &= all(isinstance(name, str) for name in [*layout, schema.get("delimiter", "")])
-            is_sound = is_sound and {column["name"] for column in columns} <= set(layout)
-        case {"n_features": int()}:
-            is_sound = "columns" not in schema and schema.get("index_base") in (None, 0, 1)
-        case _:
-            return False
-    target = schema.get("target", {"kind": "number"})
-    # A target may lack a name and categories.
-    return is_sound and isinstance(target, dict) and _is_feature({"categories": [""], **target, "name": ""})
-
-
-def _is_feature(column: Any) -> bool:
-    match column:
-        case {"name": str(), "kind": "text", "categories": [_, *_] as words}:
-            return all(isinstance(word, str) for word in words)
-        case {"name": str(), "kind": "number" | "date"}:
-            texts = column.get("notation", ""), column.get("unit", ""), *column.get("categories", ())
-            return isinstance(column.get("mean", 0.0), float) and all(isinstance(each, str) for each in texts)
-    return False
-
-
-def width_of(feature: Feature) -> int:
-    return len(feature["categories"]) if feature["kind"] == "text" else 1

@@ -1,4 +1,4 @@
-"""The encoder: columns of values and of words become a matrix. It knows nothing of files or notations."""
+"""Between the columns of a file and the encoder: their means and categories, and the spelling of words."""
 
 import re
 import unicodedata
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adsaga.io._dataset import Feature, OneHot, width_of
+from adsaga._data.encoder import Feature, OneHot, Words, encode
 from adsaga.io._errors import MAX_CATEGORIES, DataError, counted, listing, quote
 from adsaga.io._numbers import NO_LABEL
 from adsaga.io._team import Team
@@ -18,11 +18,10 @@ class Columns(NamedTuple):
     values: np.ndarray  # a row for each column, with NaN for a gap; for text, positions among its words
     words: dict[int, list[str]]  # of each text column; they may repeat, or be unused
 
-    def levels(self, number: int) -> tuple[list[str], np.ndarray]:
-        """The words that occur in a text column, a gap as "", and the position among them of each cell."""
+    def levels(self, number: int) -> Words:
         codes = np.fmax(self.values[number], -1).astype(np.intp)
         used, words = np.unique(codes), self.words[number]
-        return [words[code] if code >= 0 else "" for code in used.tolist()], used.searchsorted(codes)
+        return Words([words[code] if code >= 0 else "" for code in used.tolist()], used.searchsorted(codes))
 
 
 def describe(columns: Columns, features: Sequence[Feature], team: Team) -> None:
@@ -72,21 +71,19 @@ def respell(columns: Columns, number: int, feature: Feature, team: Team) -> None
         team.note(f"{note} {quote(feature['name'])}", is_warning=old != new)  # "m" and "M" can differ
 
 
-def encode(columns: Columns, features: Sequence[Feature], team: Team) -> np.ndarray | OneHot:
-    """The matrix of the first columns, whose values it uses up."""
-    values, starts = columns.values[: len(features)], np.cumsum([0, *map(width_of, features)]).tolist()
-    indices, unseen = starts[:-1], {}
-    for number in (number for number in columns.words if number < len(features)):
-        words, codes = columns.levels(number)
-        places = {category: place for place, category in enumerate(features[number]["categories"])}
-        found = np.array([places.get(word, -1) for word in words], np.int32)[codes]
-        values[number], indices[number] = found >= 0, starts[number] + np.maximum(found, 0)
-        unseen[quote(features[number]["name"])] = Counter(words[code] for code in codes[found < 0])
+def matrix_of(columns: Columns, features: Sequence[Feature], team: Team) -> np.ndarray | OneHot:
+    """The matrix of the first columns, whose gaps it fills."""
+    values, unseen = columns.values[: len(features)], {}
+    texts = {number: columns.levels(number) for number in columns.words if number < len(features)}
+    for number, text in texts.items():
+        strangers = text.codes[(text.places(features[number]["categories"]) < 0)[text.codes]]
+        unseen[quote(features[number]["name"])] = Counter(text.words[code] for code in strangers)
     everywhere = team.gather(lambda: unseen)
     for name in unseen:
         if counts := sum((some[name] for some in everywhere), Counter()):
             note = f"a category that the model has not seen in {counted(counts.total(), 'row')}"
             team.warn(f"Column {name} has {note}, where it counts for nothing: {listing(sorted(counts), 3)}")
     np.copyto(values, [[feature.get("mean", np.nan)] for feature in features], where=np.isnan(values))
-    width = starts[-1]
-    return np.ascontiguousarray(values.T) if width == len(features) else OneHot(values, indices, width)
+    if not texts:
+        return np.ascontiguousarray(values.T)
+    return encode((texts.get(number, column) for number, column in enumerate(values)), features)

@@ -1,7 +1,8 @@
 """Deciding what a column holds, in which notation and in which unit, from the tallies of all ranks."""
 
+from adsaga._data.encoder import Feature
 from adsaga.io._cells import NOTATIONS, Tally
-from adsaga.io._dataset import Feature, Options
+from adsaga.io._dataset import Options
 from adsaga.io._errors import listing, quote
 from adsaga.io._team import Team
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from adsaga.io._dataset import Options, Schema
+from adsaga._data.encoder import Schema
+from adsaga.io._dataset import Options
 from adsaga.io._errors import counted, listing, quote
 from adsaga.io._features import gist
 from adsaga.io._sources import Source

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from adsaga.io._dataset import Dataset, OneHot, Options, Result, Schema
+from adsaga._data.encoder import OneHot, Schema
+from adsaga.io._dataset import Dataset, Options, Result
 from adsaga.io._errors import DataWarning, counted
 from adsaga.io._formats import detect_format
 from adsaga.io._shares import find_share

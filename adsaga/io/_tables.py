@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from adsaga._data.encoder import Feature, Schema, is_from_frame, width_of
 from adsaga.io._cells import NOTATIONS
 from adsaga.io._columns import FEW, Rows
-from adsaga.io._dataset import Feature, Options, Result, Schema, width_of
+from adsaga.io._dataset import Options, Result
 from adsaga.io._errors import MAX_COLUMNS, counted, listing, quote
-from adsaga.io._features import Columns, describe, encode, respell
+from adsaga.io._features import Columns, describe, matrix_of, respell
 from adsaga.io._kinds import choose_kind, choose_notation, choose_unit, proven_notation
 from adsaga.io._matching import Plan, check_supposed_target, plan_known_columns, plan_new_columns
 from adsaga.io._numbers import NO_LABEL
@@ -130,6 +131,8 @@ class TableReader:
                 self.rows.blame_doubts(number, feature["kind"], unit)
         values = team.run(lambda: np.array([self.rows.values(*reading) for reading in readings]))
         gaps = np.isnan(values)
+        if is_from_frame(options.schema):  # where a missing level is a level
+            gaps[[at for at in words if at != target]] = False
         team.run(lambda: self.rows.check(features, np.isinf(values), gaps & (missing == "error"), target))
         team.raise_troubles(self.hint)
         keep = ~(gaps[-1] & options.with_target) if missing == "fill" else ~gaps.any(axis=0)
@@ -155,4 +158,4 @@ class TableReader:
         if last in columns.words:
             words, places = columns.levels(last)
             y = np.array(words, str)[places]
-        return Result(encode(columns, schema["columns"], self.team), y, schema)
+        return Result(matrix_of(columns, schema["columns"], self.team), y, schema)

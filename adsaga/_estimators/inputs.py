@@ -1,0 +1,187 @@
+"""Checks of X, y, weights and offsets, and what an estimator notes of their columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.utils import check_array, check_X_y
+from sklearn.utils.validation import validate_data
+
+from adsaga._data.encoder import Schema, is_from_frame, is_schema, names_of
+from adsaga._data.layout import check_sparse_structure
+from adsaga._estimators.frames import Frame, Levels
+from adsaga._types import Data, Floats, Labels
+
+_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
+_MATRIX: dict[str, Any] = {"accept_sparse": "csr", "dtype": list(_FLOATS)}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a fit notes of its input. Where the rows are on other machines, it is carried to the server."""
+
+    count: int
+    names: tuple[str, ...] | None = None
+    schema: Schema | None = None  # if the columns are encoded
+    n_targets: int = 1
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Columns":
+        noted = vars(estimator)
+        names = tuple(noted["feature_names_in_"]) if "feature_names_in_" in noted else None
+        return cls(noted["n_features_in_"], names, noted.get("schema_"), noted.get("n_targets_", 1))
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients for each output."""
+        return self.schema["n_features"] if self.schema else self.count
+
+    @property
+    def coefficient_names(self) -> list[str] | None:
+        if is_schema(self.schema) and self.schema and "columns" in self.schema:
+            return names_of(self.schema)
+        return None if self.names is None else list(self.names)
+
+    def bestow(self, estimator: Any) -> None:
+        names = self.coefficient_names
+        for attribute, value in (
+            ("n_features_in_", self.count),
+            ("feature_names_in_", None if self.names is None else np.array(self.names, object)),
+            ("coef_names_", None if names is None else np.array(names, object)),
+            ("schema_", self.schema),
+            ("n_targets_", None if self.n_targets == 1 else self.n_targets),
+        ):
+            if value is None:
+                vars(estimator).pop(attribute, None)
+            else:
+                setattr(estimator, attribute, value)
+
+
+def levels_of(estimator: Any, X: Data) -> Levels:
+    """For rows that come in parts. Merge those of all parts, and then give them to `training_rows`."""
+    frame = Frame.of(X)
+    return Levels() if frame is None else frame.levels(estimator.categorical_features) | frame.blanks()
+
+
+def training_rows(
+    estimator: Any, X: Data, y: Any, min_rows: int, levels: Levels | None, *, multi_output: bool
+) -> tuple[Data, Labels]:
+    """Check the rows, and note their columns on the estimator. Set-up finds a NaN in an array by itself."""
+    schema = names = None
+    frame = None if type(X) is np.ndarray or sparse.issparse(X) else Frame.of(X)
+    if frame is not None:
+        validate_data(estimator, frame.native, y, skip_check_array=True)
+        count, names = len(frame.names), Columns.of(estimator).names
+        levels = levels or frame.levels(estimator.categorical_features)
+        schema = frame.learn_schema(levels) if levels.need_encoding else None
+        X = frame.encode(schema) if schema else _numbers(frame, estimator, min_rows, order="C")
+    elif not isinstance(estimator.categorical_features, str) and len(estimator.categorical_features):
+        raise ValueError(f"categorical_features names columns of a data frame, but X is a {type(X).__name__}")
+    else:
+        check_sparse_structure(X)
+    if not _need_no_conversion(X, y):
+        if y is None:
+            validate_data(estimator, X, y)  # for its error
+        rules = {"ensure_min_samples": min_rows, "multi_output": multi_output and _has_several_columns(y)}
+        X, y = check_X_y(X, y, **_MATRIX, order="C", ensure_all_finite=False, estimator=estimator, **rules)
+    n_targets = y.shape[1] if y.ndim == 2 else 1
+    Columns(X.shape[1] if frame is None else count, names, schema, n_targets).bestow(estimator)
+    return X, y
+
+
+def _need_no_conversion(X: Data, y: Any) -> bool:
+    """Whether scikit-learn's checks would pass both on as they are. They take as long as a small fit."""
+    is_dense = type(X) is np.ndarray and X.flags.c_contiguous
+    return (
+        (is_dense or type(X) in (sparse.csr_matrix, sparse.csr_array))
+        and X.ndim == 2
+        and X.dtype in _FLOATS
+        and 0 not in X.shape
+        and _is_finite_vector(y, X.shape[0])
+    )
+
+
+def _is_finite_vector(values: Any, length: int) -> bool:
+    return (
+        type(values) is np.ndarray
+        and values.shape == (length,)
+        and values.flags.c_contiguous
+        and (values.dtype.kind in "biu" or (values.dtype.kind == "f" and bool(np.isfinite(values).all())))
+    )
+
+
+def _has_several_columns(y: Any) -> bool:
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    return len(shape) == 2 and shape[1] > 1 and not sparse.issparse(y)
+
+
+def rows_to_predict(estimator: Any, X: Data) -> Data:
+    """The matrix of some rows, whose columns must be those of the fit."""
+    schema, frame = getattr(estimator, "schema_", {}), Frame.of(X)
+    if frame is not None:
+        if _is_table_of_file(frame, schema):
+            return frame.encode(schema)
+        validate_data(estimator, frame.native, reset=False, skip_check_array=True)
+        return frame.encode(schema) if is_from_frame(schema) else _numbers(frame, estimator)
+    check_sparse_structure(X)
+    if not is_from_frame(schema):
+        return validate_data(estimator, X, **_MATRIX, reset=False)
+    if np.shape(X)[1:] != (schema["n_features"],):
+        raise ValueError(
+            f"{type(estimator).__name__} was fitted to a data frame with categorical columns or dates, so X "
+            f"must be such a frame, or a matrix with a column for each of the {schema['n_features']:,} "
+            f"coef_names_; it has the shape {np.shape(X)}"
+        )
+    return check_array(X, **_MATRIX, input_name="X", estimator=estimator)
+
+
+def _is_table_of_file(frame: Frame, schema: Schema) -> bool:
+    """A model from the command line takes the columns of its file, by name, or else those of its matrix."""
+    if is_from_frame(schema) or not schema.get("header"):
+        return False
+    has_all = {feature["name"] for feature in schema["columns"]} <= set(frame.names)
+    return has_all or len(frame.names) != schema["n_features"]
+
+
+def _numbers(frame: Frame, estimator: Any, min_rows: int = 1, order: str | None = None) -> Data:
+    try:
+        rules = {"order": order, "ensure_min_samples": min_rows}
+        return check_array(frame.native, **_MATRIX, **rules, input_name="X", estimator=estimator)
+    except (TypeError, ValueError):
+        frame.check_numbers()  # whose error names the column
+        raise
+
+
+def checked_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = _one_for_each_row(sample_weight, "sample_weight", n_rows)
+    if not weights.min(initial=0) >= 0:
+        raise ValueError("sample_weight must not be negative or NaN")
+    return weights
+
+
+def checked_offset(offset: ArrayLike | None, n_rows: int) -> Floats | None:
+    if offset is None:
+        return None
+    values = _one_for_each_row(offset, "offset", n_rows, ensure_all_finite=False)
+    if not (is_finite := np.isfinite(values)).all():
+        row = int(is_finite.argmin())
+        advice = "; leave out the rows whose exposure is 0" if values[row] == -np.inf else ""
+        raise ValueError(f"offset must be finite, but it is {values[row]} at position {row:,}{advice}")
+    return np.ascontiguousarray(values)
+
+
+def _one_for_each_row(given: Any, name: str, n_rows: int, **rules: bool) -> Floats:
+    if np.isscalar(given):
+        return np.full(n_rows, given, float)
+    if _is_finite_vector(given, n_rows):
+        return np.asarray(given, np.float64)
+    values = check_array(
+        given, ensure_2d=False, dtype=np.float64, ensure_min_samples=0, input_name=name, **rules
+    )
+    if values.shape != (n_rows,):
+        raise ValueError(f"{name} has shape {values.shape}, but there are {n_rows} rows")
+    return values

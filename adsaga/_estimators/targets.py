@@ -1,0 +1,87 @@
+"""A regression on several targets: one fit after another, on the same shards, reported as one."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import cast
+
+import numpy as np
+
+from adsaga._data.problem import Problem
+from adsaga._data.shard import Shard
+from adsaga._data.survey import Objective
+from adsaga._engine.cluster import Cluster
+from adsaga._engine.settings import Settings
+from adsaga._engine.stopping import Progress
+from adsaga._solvers.linear import solve
+from adsaga._types import Floats
+
+
+def solve_each_target(
+    shape: tuple[int, int],
+    cluster: Cluster,
+    objective: Objective,
+    settings: Settings,
+    start: Callable[[Problem], Floats | None],
+    observe: Callable[[Progress], None],
+    explain: Callable[[str], None],
+) -> Progress:
+    """`shape` is that of the whole model. Objectives, gaps and epochs add up over the targets."""
+    tally = _Tally(shape, start, observe)
+    for target in range(shape[1]):
+        explain(f"target {target + 1} of {shape[1]}")
+        cluster.pause()
+        cluster.ledger.n_rows = 0
+        cluster.ask(_select_target, target)
+        tally.finish(solve(cluster, objective, settings, tally.start, tally.observe, explain))
+    return tally.result()
+
+
+def _select_target(shard: Shard, target: int) -> None:
+    """The shard's y becomes a view of one column, from which a later call finds all of them again."""
+    if shard.y.ndim == 2:
+        shard.all_targets = shard.y  # type: ignore[attr-defined]
+    shard.y = np.ascontiguousarray(shard.all_targets[:, target])  # type: ignore[attr-defined]
+
+
+def _added(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
+    return {name: first.get(name, 0.0) + second.get(name, 0.0) for name in first | second}
+
+
+class _Tally:
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        start: Callable[[Problem], Floats | None],
+        observe: Callable[[Progress], None],
+    ) -> None:
+        self._began, self._observe = time.perf_counter(), observe
+        # Whoever offers a start looks only at these two.
+        self._start = start(cast(Problem, SimpleNamespace(shape=shape, classes=None)))
+        self._x = np.zeros(shape) if self._start is None else self._start.copy()
+        self._finished: list[Progress] = []
+        self._totals: dict[str, float] = {}
+        self._epochs_by_solver: dict[str, float] = {}
+        self._history: dict[str, list[float]] = {}
+
+    def start(self, _problem: Problem) -> Floats | None:
+        return None if self._start is None else self._start[:, [len(self._finished)]]
+
+    def observe(self, progress: Progress) -> None:
+        self._x[:, len(self._finished)] = progress.x[:, 0]
+        record = _added(self._totals, progress.record)
+        for name, value in (record | {"seconds": time.perf_counter() - self._began}).items():
+            self._history.setdefault(name, []).append(value)
+        epochs = _added(self._epochs_by_solver, progress.epochs_by_solver)
+        self._observe(replace(progress, x=self._x.copy(), history=self._history, epochs_by_solver=epochs))
+
+    def finish(self, progress: Progress) -> None:
+        self._finished.append(progress)
+        self._totals = _added(self._totals, progress.record)
+        self._epochs_by_solver = _added(self._epochs_by_solver, progress.epochs_by_solver)
+
+    def result(self) -> Progress:
+        """It ends as the target that ended worst."""
+        worst = max(self._finished, key=lambda each: (each.ending == "max_iter", each.ending != "certified"))
+        return replace(worst, x=self._x, history=self._history, epochs_by_solver=self._epochs_by_solver)
