@@ -17,7 +17,7 @@ if _TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
     from adsaga._data.terms import Gradient
-    from adsaga._transports.mpi.job import Job, Share
+    from adsaga._transports.remote.job import Job, Share
 
 __all__ = ["fit", "minimize"]
 
@@ -76,7 +76,7 @@ def fit(
     """
     comm = _library.load(comm, worker_timeout)
     from adsaga._engine.blas import one_blas_thread
-    from adsaga._fit_on_ranks import Leader, Outcome, share_of
+    from adsaga._remote_fit import Leader, Outcome, share_of
     from adsaga._transports.mpi.job import run
 
     def prepare() -> "Share":
@@ -131,7 +131,8 @@ def minimize(
     from joblib import effective_n_jobs
 
     from adsaga import _minimize
-    from adsaga._transports.mpi.job import Share, run
+    from adsaga._transports.mpi.job import run
+    from adsaga._transports.remote.job import Share
 
     method: dict[str, _Any] = {
         "algorithm": algorithm,

@@ -44,7 +44,7 @@ def inject_work_times(seconds_per_row: float, seed: Any) -> None:
 
     A check that renews the table lasts a pass's mean time. Other checks are not slowed, as in `simulate`.
     """
-    from adsaga._transports.mpi import cluster, crew
+    from adsaga._transports.remote import cluster, crew
 
     rng = np.random.default_rng(seed)
 
@@ -55,16 +55,17 @@ def inject_work_times(seconds_per_row: float, seed: Any) -> None:
         return n_rows
 
     crew.compute_block = compute_block
-    cluster.MpiCluster.charge_pass = lambda self: time.sleep(self.sizes.max() * seconds_per_row)
+    cluster.RemoteCluster.charge_pass = lambda self: time.sleep(self.sizes.max() * seconds_per_row)
 
 
 def steer(comm: "Intracomm", estimator: Any, X: Any, y: Any, task: Callable[["FixedStep"], Any]) -> Any:
     """Set up the paper's plain algorithm, and let `task` run it on rank 0, with no checks by the workers."""
     from adsaga._data.survey import survey
-    from adsaga._fit_on_ranks import share_of
+    from adsaga._remote_fit import share_of
     from adsaga._solvers.base import Workspace
     from adsaga._solvers.paper import FixedStep
-    from adsaga._transports.mpi.job import Job, run
+    from adsaga._transports.mpi.job import run
+    from adsaga._transports.remote.job import Job
 
     def lead(job: Job) -> Any:
         problem = survey(job.cluster, estimator._objective(), may_centre=False)

@@ -21,11 +21,11 @@ def test_ranks_generate_the_same_rows_however_many_they_are():
 
 @pytest.mark.ranks(4)
 def test_in_the_papers_experiment_only_a_table_reaches_the_target(comm, folder, monkeypatch):
-    from adsaga._transports.mpi import cluster, crew
+    from adsaga._transports.remote import cluster, crew
 
     monkeypatch.setenv("ADSAGA_BENCH_CACHE", str(folder))
     monkeypatch.setattr(crew, "compute_block", crew.compute_block)  # so that both are put back
-    monkeypatch.setattr(cluster.MpiCluster, "charge_pass", cluster.MpiCluster.charge_pass)
+    monkeypatch.setattr(cluster.RemoteCluster, "charge_pass", cluster.RemoteCluster.charge_pass)
     steps = {"3": {"minibatch_saga": 0.02, "minibatch_sgd": 0.02}}
     results = paper.on_ranks(comm, PROBLEM, steps, 1, 1e-5)
     assert results["minibatch_saga"]["3"]["time"] < np.inf

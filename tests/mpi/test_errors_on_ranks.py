@@ -16,7 +16,7 @@ from rank_problems import ALPHA, assert_optimal, assert_same_everywhere, fit, la
 import adsaga.io
 import adsaga.mpi
 from adsaga import ADSAGAClassifier
-from adsaga._transports.mpi import agreement, crew
+from adsaga._transports.remote import agreement, crew
 
 on_ranks = pytest.mark.ranks(4)
 
@@ -196,4 +196,4 @@ def test_an_mpiexec_of_another_mpi(mpiexec):
 def test_the_import_starts_no_mpi_and_a_missing_one_is_explained():
     code = "import sys; sys.modules['mpi4py'] = None; import adsaga.mpi; adsaga.mpi.fit(None, None, None)"
     job = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "ImportError: adsaga.mpi needs mpi4py (pip install 'adsaga[mpi]')" in job.stderr
+    assert "ImportError: adsaga.mpi needs mpi4py (pip install mpi4py)" in job.stderr

@@ -15,7 +15,7 @@ import adsaga.io
 import adsaga.mpi
 from adsaga import ADSAGAClassifier
 from adsaga._engine import checkpoint
-from adsaga._transports.mpi import crew
+from adsaga._transports.remote import crew
 from adsaga.io import _libsvm
 
 #: Long enough that no rank is taken for silent just because the machine is busy.
@@ -183,6 +183,7 @@ def test_with_ulfm_a_death_while_ranks_arrive_is_an_error(comm):
     comm.send("mine too", comm.rank)
     assert pending.wait() == "mine too"
     comm.Barrier()
+    watched = Watched(comm.Dup())  # the ranks meet only for a communicator's first fit
     watched.is_doomed = comm.rank == 1
     time.sleep(0.2 * watched.is_doomed)
     with pytest.raises(RuntimeError, match=r"^rank 1 died"):

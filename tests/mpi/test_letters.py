@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pytest
 
-from adsaga._transports.mpi.codec import Codec
-from adsaga._transports.mpi.errors import Failure
-from adsaga._transports.mpi.letters import Kind
+from adsaga._transports.remote.codec import Codec
+from adsaga._transports.remote.errors import Failure
+from adsaga._transports.remote.letters import Kind
 
 SIZE = 10_000
 
@@ -59,6 +59,6 @@ def test_large_arrays_travel_beside_the_pickle_uncopied():
     ],
 )
 def test_any_error_arrives_as_a_built_in_one(error, kind, message):
-    arrived = pickle.loads(pickle.dumps(Failure.of(error, 2))).exception()
+    arrived = pickle.loads(pickle.dumps(Failure.of(error, "rank 2"))).exception()
     assert type(arrived) is kind
     assert str(arrived).startswith(message)

@@ -13,7 +13,7 @@ from sklearn.linear_model import ElasticNet
 
 import adsaga.mpi
 from adsaga import ADSAGAClassifier, ADSAGARegressor
-from adsaga._transports.mpi import crew
+from adsaga._transports.remote import crew
 
 pytestmark = pytest.mark.ranks(4)
 
@@ -206,7 +206,7 @@ def test_messages_longer_than_a_chunk(comm, monkeypatch, problem):
 @pytest.mark.parametrize("problem", [labelled, wide])
 def test_computing_while_messages_travel(comm, monkeypatch, problem):
     from adsaga._engine import policy
-    from adsaga._transports.mpi import cluster
+    from adsaga._transports.remote import cluster
 
     depths, dispatcher = set(), cluster.Dispatcher
     monkeypatch.setattr(policy, "looks_ahead", lambda *_: True)

@@ -4,18 +4,21 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import cast
 
 from mpi4py import MPI
 
 from adsaga._transports.mpi import library
-from adsaga._transports.mpi.departure import abort_at_exit_unless_done
-from adsaga._transports.mpi.errors import name_ranks
+from adsaga._transports.mpi.departure import abort_at_exit_unless_done, is_kept
 from adsaga._transports.mpi.naps import nap_after
+from adsaga._transports.remote.errors import name_ranks
 
-#: Jobs on a borrowed communicator take their tags in turn from its highest ones.
+#: Jobs take their tags in turn from the highest ones.
 _TAGS_OF_A_JOB, _JOBS_BEFORE_TAGS_RECUR = 3, 1000
 
 _N_JOBS, _IS_RESERVED = MPI.Comm.Create_keyval(), MPI.Comm.Create_keyval()
+#: Our duplicate of a communicator is kept on it, and goes when the caller frees that.
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: _free(duplicate))
 
 #: MPI may still write to a duplicate that some rank never joined.
 _abandoned_duplicates: list[object] = []
@@ -24,10 +27,9 @@ _abandoned_duplicates: list[object] = []
 @dataclass(frozen=True)
 class Channel:
     comm: MPI.Intracomm
-    head_tag: int = 1
-    chunk_tag: int = 2
-    exit_tag: int = 3
-    is_borrowed: bool = False
+    head_tag: int
+    chunk_tag: int
+    exit_tag: int
 
     @contextmanager
     def returning_errors(self) -> Iterator[None]:
@@ -37,13 +39,8 @@ class Channel:
         try:
             yield
         finally:
-            if self.is_borrowed:
-                self.comm.Set_errhandler(previous)
+            self.comm.Set_errhandler(previous)
             previous.Free()
-
-    def close(self) -> None:
-        if not self.is_borrowed:
-            self.comm.Free()
 
 
 def reserve(comm: MPI.Intracomm) -> None:
@@ -52,13 +49,28 @@ def reserve(comm: MPI.Intracomm) -> None:
 
 
 def open_channel(comm: MPI.Intracomm, timeout: float) -> Channel:
-    """A duplicate of `comm`, which keeps the caller's messages apart from ours, unless it is reserved.
+    """On a duplicate of `comm`, which keeps the caller's messages apart from ours, unless it is reserved.
+
+    Each job has new tags, since a rank that was silent may still write to an earlier one.
+    """
+    if not comm.Get_attr(_IS_RESERVED):
+        if comm.Get_attr(_DUPLICATE) is None:
+            comm.Set_attr(_DUPLICATE, _duplicate(comm, timeout))
+        comm = cast(MPI.Intracomm, comm.Get_attr(_DUPLICATE))
+    n_jobs = (comm.Get_attr(_N_JOBS) or 0) + 1
+    comm.Set_attr(_N_JOBS, n_jobs)
+    highest = MPI.COMM_WORLD.Get_attr(MPI.TAG_UB)
+    assert highest is not None
+    tag = highest - _TAGS_OF_A_JOB * (n_jobs % _JOBS_BEFORE_TAGS_RECUR)
+    return Channel(comm, tag, tag - 1, tag - 2)
+
+
+def _duplicate(comm: MPI.Intracomm, timeout: float) -> MPI.Intracomm:
+    """This waits for all ranks several times, so only the first job on a communicator does it.
 
     Open MPI 5.0 may crash in ompi_comm_revoke_local if it hears of a death while a communicator is half
     made. So where ranks can outlive a death they meet first, and it is half made only for a moment.
     """
-    if comm.Get_attr(_IS_RESERVED):
-        return _borrow(comm)
     try:
         if library.survives_dead_ranks():
             _refuse_dead_ranks(comm)
@@ -70,17 +82,12 @@ def open_channel(comm: MPI.Intracomm, timeout: float) -> Channel:
         _refuse_dead_ranks(comm)
         raise
     _abandoned_duplicates.remove(duplicate)
-    return Channel(duplicate)
+    return duplicate
 
 
-def _borrow(comm: MPI.Intracomm) -> Channel:
-    """Each job has new tags, since a rank that was silent may still write to an earlier one."""
-    n_jobs = (comm.Get_attr(_N_JOBS) or 0) + 1
-    comm.Set_attr(_N_JOBS, n_jobs)
-    highest = MPI.COMM_WORLD.Get_attr(MPI.TAG_UB)
-    assert highest is not None
-    tag = highest - _TAGS_OF_A_JOB * (n_jobs % _JOBS_BEFORE_TAGS_RECUR)
-    return Channel(comm, tag, tag - 1, tag - 2, is_borrowed=True)
+def _free(duplicate: MPI.Intracomm) -> None:
+    if not is_kept(duplicate):
+        duplicate.Free()
 
 
 def _wait_for_all(comm: MPI.Intracomm, request: MPI.Request, timeout: float) -> None:

@@ -11,13 +11,15 @@ from mpi4py import MPI
 
 from adsaga import _core
 from adsaga._transports.mpi import library, start_up
-from adsaga._transports.mpi.errors import name_ranks
+from adsaga._transports.remote.errors import name_ranks
 
 if TYPE_CHECKING:
     from adsaga._transports.mpi.post import Post
 
 _SECONDS_OF_GRACE = 3.0
 _SECONDS_TO_FINALISE = 10
+
+_IS_KEPT = MPI.Comm.Create_keyval()
 
 
 @contextmanager
@@ -65,7 +67,12 @@ def depart_with_care(post: "Post", silent: Set[int], survivors: Set[int] = froze
     Until then the communicator is kept, with the buffers of its unfinished transfers. Were it freed, a
     later one might take its place and receive what a silent rank sends on waking.
     """
+    post.comm.Set_attr(_IS_KEPT, True)
     atexit.register(_depart, post, silent, survivors)
+
+
+def is_kept(comm: MPI.Intracomm) -> bool:
+    return bool(comm.Get_attr(_IS_KEPT))
 
 
 def _depart(post: "Post", silent: Set[int], survivors: Set[int]) -> None:

@@ -13,11 +13,11 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from mpi4py import MPI
 
-from adsaga._transports.mpi.agreement import Introduction
-from adsaga._transports.mpi.errors import Failure
-from adsaga._transports.mpi.hub import Hub
-from adsaga._transports.mpi.letters import Kind, Letter, Tray
 from adsaga._transports.mpi.session import take_part
+from adsaga._transports.remote.agreement import Introduction
+from adsaga._transports.remote.errors import Failure, name_rank
+from adsaga._transports.remote.hub import Hub
+from adsaga._transports.remote.letters import Kind, Letter, Tray
 
 Result = TypeVar("Result")
 
@@ -120,7 +120,7 @@ class _Errand(Generic[Result]):
             self.result = self._task(self)
         except BaseException as error:
             self.error = None if self._is_cancelled else error
-            self._offer(_Offer("end", Failure.of(error, self._rank)))
+            self._offer(_Offer("end", Failure.of(error, name_rank(self._rank))))
         else:
             self._offer(_Offer("end", None))
 
@@ -134,7 +134,8 @@ class _Errand(Generic[Result]):
     def is_stuck(self) -> bool:
         """As in a read from a file server that has gone: there is work, and no other thread has run."""
         before, self._seconds_run = self._seconds_run, time.process_time() - time.thread_time()
-        return self.is_fully_occupied and self._seconds_run - before < _LEAST_SECONDS_RUN
+        has_work = self.is_fully_occupied and not self._is_cancelled
+        return has_work and self._seconds_run - before < _LEAST_SECONDS_RUN
 
     def cancel(self) -> None:
         self._is_cancelled = True

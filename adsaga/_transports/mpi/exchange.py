@@ -1,17 +1,18 @@
 """Where a rank waits for letters: without spinning, and never for ever."""
 
 import time
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Collection
 from typing import NoReturn
 
 from adsaga._transports.mpi.channel import Channel
-from adsaga._transports.mpi.codec import Codec, encode_object
-from adsaga._transports.mpi.errors import Failure, LostRank
-from adsaga._transports.mpi.letters import Kind, Letter, Tray
 from adsaga._transports.mpi.naps import LONGEST_NAP, nap_after
 from adsaga._transports.mpi.post import Parcel, Post
 from adsaga._transports.mpi.signals import Signals
+from adsaga._transports.remote.codec import Parts
+from adsaga._transports.remote.errors import LostRank, name_rank
+from adsaga._transports.remote.exchange import Exchange, Label
+from adsaga._transports.remote.letters import Kind, Letter, Staff
 
 #: A long transfer may move on only while both ends poll.
 _LONGEST_NAP_IN_TRANSFER = 2e-4
@@ -20,43 +21,39 @@ _SECONDS_BETWEEN_ROUNDS = 0.02
 _SECONDS_TO_SHOW_UP = 5.0
 
 
-class Exchange:
-    """Letters from the other ranks, and from this rank's crew, which puts them in `local`.
+class MpiExchange(Exchange):
+    plural = "ranks"
 
-    Rank 0's peers are all the others, and their one peer is rank 0. Only one thread may use it.
-    """
-
-    def __init__(self, channel: Channel, timeout: float, signals: Signals) -> None:
+    def __init__(self, channel: Channel, timeout: float, signals: Signals, crew: Staff | None) -> None:
         comm = channel.comm
-        self.post, self.rank, self.timeout, self._signals = Post(channel), comm.rank, timeout, signals
-        self.local = Tray()
+        super().__init__(comm.rank)
+        self.post, self.timeout, self._signals, self._crew = Post(channel), timeout, signals, crew
         self.silences = dict.fromkeys(range(1, comm.size) if comm.rank == 0 else [0], 0.0)  # of live peers
         self._strangers = set(self.silences)  # not yet heard from
         self.losses: list[LostRank] = []
-        self.is_stuck: Callable[[], bool] = lambda: False  # a stuck rank sends no heartbeats
         self._is_winding_down = False
-        self._codecs: defaultdict[int, Codec] = defaultdict(Codec)
         self._arrived: deque[Parcel | Letter] = deque()
         self._heartbeat_seconds = min(timeout / 5, 1.0)
         self._last_round = self._last_heartbeat = time.monotonic()
 
-    def send(self, rank: int, letter: Letter) -> None:
-        if rank in self.silences:
-            self.post.send(rank, _label(letter), self._codecs[rank].encode(letter.kind, letter.body))
+    @property
+    def peers(self) -> Collection[int]:
+        return self.silences
 
-    def send_to_all(self, ranks: Iterable[int], letter: Letter) -> None:
-        parts = encode_object(letter.body)
-        for rank in ranks:
-            self.post.send(rank, _label(letter), parts)
+    def name(self, rank: int) -> str:
+        return name_rank(rank)
+
+    def _transmit(self, rank: int, label: Label, parts: Parts) -> None:
+        self.post.send(rank, label, parts)
 
     def receive(self) -> Letter:
-        """The next letter. Raises a Failure on a signal, and LostRank once for each peer that is lost."""
+        """It also raises a Failure on a signal."""
         began = time.monotonic()
-        while (letter := self.poll()) is None:
-            self.nap(time.monotonic() - began)
+        while (letter := self._poll()) is None:
+            self._nap(time.monotonic() - began)
         return letter
 
-    def poll(self) -> Letter | None:
+    def _poll(self) -> Letter | None:
         if not self._is_winding_down:
             self._signals.check()
         if not self._arrived:  # a rank's last words count before its loss
@@ -72,20 +69,13 @@ class Exchange:
                 self.silences[parcel.source] = 0.0
                 self._strangers.discard(parcel.source)
                 if parcel.label[0] != Kind.HEARTBEAT:
-                    return self._open(parcel)
+                    return self._open(parcel.source, parcel.label, parcel.parts)
         return None
 
-    def _open(self, parcel: Parcel) -> Letter:
-        kind, worker, number = parcel.label
-        try:
-            body = self._codecs[parcel.source].decode(Kind(kind), parcel.parts)
-        except (ImportError, AttributeError) as error:  # the pickle names something that is not here
-            cause = f"rank {parcel.source} has another version of adsaga, or of a package that it uses"
-            raise Failure(ValueError, f"{cause}, than rank {self.rank}: {error}") from error
-        return Letter(Kind(kind), body, worker, number, parcel.source)
-
-    def nap(self, seconds_waited: float, is_urgent: bool = True) -> None:
+    def _nap(self, seconds_waited: float) -> None:
         """Sleep for a while, or until the crew has a letter."""
+        # A member's busy crew could not act on a letter, and wakes us when it can.
+        is_urgent = self.rank == 0 or self._crew is None or not self._crew.is_fully_occupied
         seconds = nap_after(seconds_waited) if is_urgent else LONGEST_NAP
         if self.post.is_busy and seconds_waited < 1:
             seconds = min(nap_after(seconds_waited), _LONGEST_NAP_IN_TRANSFER)
@@ -109,7 +99,7 @@ class Exchange:
         listened, self._last_round = min(now - self._last_round, self._heartbeat_seconds), now
         if now > self._last_heartbeat + self._heartbeat_seconds and not self._is_winding_down:
             self._last_heartbeat = now
-            if not self.is_stuck():
+            if self._crew is None or not self._crew.is_stuck():
                 self.send_to_all(self.silences, Letter(Kind.HEARTBEAT))
         for rank in self.silences:
             self.silences[rank] += listened
@@ -126,7 +116,3 @@ class Exchange:
         self.post.give_up_on(rank)
         self.losses.append(loss)
         raise loss
-
-
-def _label(letter: Letter) -> tuple[int, int, int]:
-    return letter.kind, letter.worker, letter.number

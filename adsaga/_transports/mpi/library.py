@@ -30,8 +30,7 @@ def load(comm: "MPI.Intracomm | None", worker_timeout: Any = None) -> "MPI.Intra
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # mpi4py raises the second if it finds no library
         raise ImportError(
-            "adsaga.mpi needs mpi4py (pip install 'adsaga[mpi]') and an MPI library, such as Open MPI: "
-            f"{error}"
+            f"adsaga.mpi needs mpi4py (pip install mpi4py) and an MPI library, such as Open MPI: {error}"
         ) from error
     if not MPI.Is_initialized() or MPI.Is_finalized():
         raise RuntimeError("MPI has not been initialised, or has been finalised already")

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from adsaga._transports.mpi import library
 from adsaga._transports.mpi.channel import Channel
+from adsaga._transports.remote.exchange import Label
 
 Bytes = NDArray[np.uint8]
-Label = tuple[int, int, int]
 
 #: The most bytes in one MPI message. Before MPI 4, a count has 32 bits.
 CHUNK_BYTES = 2**30

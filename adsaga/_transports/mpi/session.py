@@ -7,15 +7,16 @@ from typing import TypeVar
 
 from mpi4py import MPI
 
-from adsaga._transports.mpi.agreement import Introduction
 from adsaga._transports.mpi.channel import open_channel
 from adsaga._transports.mpi.departure import guarding_exit
-from adsaga._transports.mpi.errors import Failure
-from adsaga._transports.mpi.exchange import Exchange
-from adsaga._transports.mpi.hub import Hub
-from adsaga._transports.mpi.letters import Staff
-from adsaga._transports.mpi.member import Callback, Member
+from adsaga._transports.mpi.exchange import MpiExchange
+from adsaga._transports.mpi.farewell import MpiHub, MpiMember
 from adsaga._transports.mpi.signals import Signals
+from adsaga._transports.remote.agreement import Introduction
+from adsaga._transports.remote.errors import Failure, name_rank
+from adsaga._transports.remote.hub import Hub
+from adsaga._transports.remote.letters import Staff
+from adsaga._transports.remote.member import Callback
 
 Result = TypeVar("Result")
 
@@ -38,27 +39,29 @@ def take_part(
         stack.enter_context(channel.returning_errors())
         signals = stack.enter_context(Signals(comm.rank, catches_sigterm, defers=True))
         stack.enter_context(_prompt_thread_switches())
-        exchange = Exchange(channel, timeout, signals)
+        exchange = MpiExchange(channel, timeout, signals, crew)
         if crew is not None:
             stack.callback(crew.end)
             crew.begin(exchange.local)
         if comm.rank:
-            outcome = Member(exchange, crew, callback).serve(introduction)
+            outcome = MpiMember(exchange, crew, callback).see_through(introduction)
         else:
-            outcome = _lead(Hub(exchange, crew), introduction, lead)
+            outcome = _lead(MpiHub(exchange, crew), introduction, lead)
         if isinstance(outcome, Failure):
             raise outcome
         return outcome
 
 
-def _lead(hub: Hub, introduction: Introduction | Failure, lead: Callable[[Hub], Result]) -> Result | Failure:
+def _lead(
+    hub: MpiHub, introduction: Introduction | Failure, lead: Callable[[Hub], Result]
+) -> Result | Failure:
     outcome: Result | Failure
     try:
         hub.greet(introduction)
         outcome = lead(hub)
     except BaseException as error:
         # The engine's ValueErrors are about the problem as a whole, and no more rank 0's than another's.
-        outcome = Failure.of(error, None if isinstance(error, ValueError) else 0)
+        outcome = Failure.of(error, None if isinstance(error, ValueError) else name_rank(0))
     hub.end(outcome)
     return outcome
 

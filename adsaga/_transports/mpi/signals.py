@@ -5,7 +5,7 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
-from adsaga._transports.mpi.errors import Failure
+from adsaga._transports.remote.errors import Failure, name_rank
 
 
 class Signals:
@@ -48,7 +48,7 @@ class Signals:
             return  # a scheduler and mpiexec may each send SIGTERM, and the save must not be cut short
         self._seen.add(number)
         if number == signal.SIGINT:
-            self._pending = Failure.of(KeyboardInterrupt(), self._rank)
+            self._pending = Failure.of(KeyboardInterrupt(), name_rank(self._rank))
         else:
             self._pending = Failure(SystemExit, 128 + number)
         if not self._defers:

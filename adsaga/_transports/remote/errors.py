@@ -1,7 +1,7 @@
 """Errors on their way from the rank that met them to all the others."""
 
 import builtins
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -14,19 +14,23 @@ class Failure(Exception):
         self.kind, self.message = kind, message
 
     @staticmethod
-    def of(error: BaseException, rank: int | None) -> "Failure":
-        """`rank` is None if the error is of the problem as a whole."""
+    def of(error: BaseException, culprit: str | None) -> "Failure":
+        """`culprit`, such as "rank 2", is None if the error is of the problem as a whole."""
         if isinstance(error, Failure):
             return error
         kind, cause = _nearest_builtin(type(error)), str(error)
         if kind is not type(error) or not cause:
             cause = f"{type(error).__name__}: {cause}".removesuffix(": ")
-        failure = Failure(kind, cause if rank is None else f"rank {rank}: {cause}")
+        failure = Failure(kind, cause if culprit is None else f"{culprit}: {cause}")
         failure.__cause__ = error
         return failure
 
     def exception(self) -> BaseException:
         return self.kind(self.message)
+
+
+#: Says where on this rank an error arose.
+Blame = Callable[[BaseException], Failure]
 
 
 class LostRank(Failure):
@@ -51,14 +55,18 @@ def _nearest_builtin(error_type: type[BaseException]) -> type[BaseException]:
 
 
 @contextmanager
-def blaming(rank: int) -> Iterator[None]:
+def blaming(culprit: str) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        failure = Failure.of(error, rank)
+        failure = Failure.of(error, culprit)
         raise failure from failure.__cause__
 
 
-def name_ranks(ranks: Iterable[int]) -> str:
-    names = [f"rank {rank}" for rank in ranks]
+def name_rank(rank: int) -> str:
+    return f"rank {rank}"
+
+
+def name_ranks(ranks: Iterable[int], name: Callable[[int], str] = name_rank) -> str:
+    names = [name(rank) for rank in ranks]
     return ", ".join(names) if len(names) <= 6 else f"{', '.join(names[:5])} and {len(names) - 5} more"

@@ -1,5 +1,6 @@
 """How the ranks introduce themselves, and find out whether they mean the same problem."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 import adsaga
-from adsaga._transports.mpi.errors import name_ranks
+from adsaga._transports.remote.errors import name_ranks
+from adsaga._transports.remote.exchange import Exchange
 
 #: Parameters that may differ between ranks.
 _PERSONAL = "n_jobs", "verbose"
@@ -29,24 +31,33 @@ def comparable(terms: Mapping[str, Any]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return "a random generator"  # rank 0's is the one that counts
-    return dict(value) if isinstance(value, Mapping) else value
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    if isinstance(value, str | int | float | None):
+        return value
+    return re.sub(r" at 0x\w+", "", repr(value))
 
 
-def require_one_version(members: Mapping[int, Introduction]) -> None:
+def require_one_version(members: Mapping[int, Introduction], exchange: Exchange) -> None:
     versions = {rank: getattr(member, "version", "an earlier one") for rank, member in members.items()}
     if versions:
-        _agreed_value("the version of adsaga", dict(sorted(versions.items())))
+        _agreed_value("the version of adsaga", dict(sorted(versions.items())), exchange)
 
 
-def agreed_terms(members: Mapping[int, Introduction]) -> dict[str, Any]:
+def agreed_terms(members: Mapping[int, Introduction], exchange: Exchange) -> dict[str, Any]:
     """Every term's one value. Raises a ValueError that names the ranks if they differ on any."""
-    return {
-        name: _agreed_value(name, {rank: it.terms[name] for rank, it in members.items() if name in it.terms})
-        for name in dict.fromkeys(name for member in members.values() for name in member.terms)
-    }
+    agreed = {}
+    for term in dict.fromkeys(term for member in members.values() for term in member.terms):
+        values = {rank: member.terms[term] for rank, member in members.items() if term in member.terms}
+        agreed[term] = _agreed_value(term, values, exchange)
+    return agreed
 
 
-def _agreed_value(name: str, values: Mapping[int, Any]) -> Any:
+def _agreed_value(term: str, values: Mapping[int, Any], exchange: Exchange) -> Any:
     camps: list[tuple[Any, list[int]]] = []
     for rank, value in values.items():
         ranks = next((ranks for held, ranks in camps if held == value), None)
@@ -55,8 +66,8 @@ def _agreed_value(name: str, values: Mapping[int, Any]) -> Any:
         else:
             ranks.append(rank)
     if len(camps) > 1:
-        views = [f"{_brief(value)} on {name_ranks(ranks)}" for value, ranks in camps]
-        raise ValueError(f"the ranks disagree on {name}: {'; '.join(views)}")
+        views = [f"{_brief(value)} on {name_ranks(ranks, exchange.name)}" for value, ranks in camps]
+        raise ValueError(f"the {exchange.plural} disagree on {term}: {'; '.join(views)}")
     return camps[0][0]
 
 

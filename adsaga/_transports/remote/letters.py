@@ -40,7 +40,7 @@ class Letter(NamedTuple):
 
 
 class Tray:
-    """Letters from a rank's other threads, for the one that calls MPI.
+    """Letters from a rank's other threads, for the one that deals with letters.
 
     Not a queue.SimpleQueue, whose `get` can block for ever if its short timeout passes at the wrong moment.
     """
@@ -54,7 +54,7 @@ class Tray:
         with suppress(RuntimeError):  # it is ringing already
             self._bell.release()
 
-    def wait(self, seconds: float) -> None:
+    def wait(self, seconds: float = -1) -> None:
         """Return when there is a letter or the time is up, or now and then sooner."""
         if not self.letters:
             self._bell.acquire(timeout=seconds)

@@ -11,9 +11,9 @@ from typing import Any
 from adsaga import _core
 from adsaga._data.questions import merge
 from adsaga._engine.cluster import Plan
-from adsaga._transports.mpi.errors import Failure
-from adsaga._transports.mpi.letters import Kind, Letter, Tray
-from adsaga._transports.threads import Rows, Seating
+from adsaga._transports.remote.errors import Blame
+from adsaga._transports.remote.letters import Kind, Letter, Tray
+from adsaga._transports.threads import Seating
 from adsaga._types import Floats
 
 #: A thread that has not ended this long after it was cancelled is stuck, and is left behind.
@@ -40,10 +40,12 @@ class Crew:
     So a question never sees a table that is being written, and needs no other rank to stand still.
     """
 
-    def __init__(self, rank: int, rows: Rows, n_workers: int, n_threads: int) -> None:
-        self.rank, self.seating = rank, Seating(rows, n_workers, n_threads)
+    def __init__(self, rank: int, seating: Seating, blame: Blame) -> None:
+        self.rank, self.seating, self._blame = rank, seating, blame
+        for index, shard in enumerate(seating.shards):
+            shard.place = rank, index
         self._workers: dict[int, _core.Worker] = {}
-        self._first_index, self._seconds_run = 0, 0.0
+        self._first_index, self._seconds_run, self._is_cancelled = 0, 0.0, False
         self._tasks: dict[int, SimpleQueue[_Task | None]] = {
             id(shard): SimpleQueue() for shard in self.seating.shards
         }
@@ -60,6 +62,7 @@ class Crew:
             self._threads[-1].start()
 
     def cancel(self) -> None:
+        self._is_cancelled = True
         for shard in self.seating.shards:
             shard.cancelled = True
             self._tasks[id(shard)].put(None)
@@ -80,6 +83,8 @@ class Crew:
         return self._n_busy() > 0 and self._seconds_run - before < 1e-4
 
     def _n_busy(self) -> int:
+        if self._is_cancelled:  # its tasks will never be done
+            return 0
         return sum(self._n_done[key] < count for key, count in self._n_given.items())
 
     def obey(self, letter: Letter) -> None:
@@ -108,7 +113,7 @@ class Crew:
                 if letter is not None:
                     self._outbox.put(letter)
         except BaseException as error:
-            self._outbox.put(Letter(Kind.FAILURE, Failure.of(error, self.rank), source=self.rank))
+            self._outbox.put(Letter(Kind.FAILURE, self._blame(error), source=self.rank))
 
     def _answer(
         self, shard: Any, number: int, tally: _Tally, question: Callable[..., Any], arguments: tuple[Any, ...]

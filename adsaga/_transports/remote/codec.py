@@ -5,13 +5,13 @@ rare, and is pickled, but with large arrays as buffers of their own, which are n
 """
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from adsaga._transports.mpi.letters import Kind
+from adsaga._transports.remote.letters import Kind
 from adsaga._types import Floats
 
 Parts = Sequence[NDArray[np.uint8]]
@@ -27,7 +27,8 @@ _SMALLEST_OWN_BUFFER = 4096
 class Codec:
     """For the letters to and from one other rank, which must all pass through it in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, dumps: Callable[..., bytes] = pickle.dumps) -> None:
+        self._dumps = dumps
         self._last_state: Floats | None = None
 
     def encode(self, kind: Kind, body: Any) -> Parts:
@@ -37,7 +38,7 @@ class Codec:
         if kind == Kind.STATE:
             base, self._last_state = self._last_state, body
             return encode_vector(body, base)
-        return encode_object(body)
+        return encode_object(body, self._dumps)
 
     def decode(self, kind: Kind, parts: Parts) -> Any:
         if kind == Kind.MESSAGE:
@@ -48,7 +49,7 @@ class Codec:
         return pickle.loads(parts[0].data, buffers=parts[1:]) if parts else None
 
 
-def encode_object(body: Any) -> Parts:
+def encode_object(body: Any, dumps: Callable[..., bytes]) -> Parts:
     if body is None:
         return ()
     buffers = []
@@ -59,7 +60,7 @@ def encode_object(body: Any) -> Parts:
             buffers.append(raw)
         return raw.nbytes < _SMALLEST_OWN_BUFFER
 
-    stream = pickle.dumps(body, protocol=5, buffer_callback=stays_in_band)
+    stream = dumps(body, protocol=5, buffer_callback=stays_in_band)
     return [np.frombuffer(buffer, np.uint8) for buffer in [memoryview(stream), *buffers]]
 
 

@@ -19,8 +19,8 @@ from adsaga._engine.checkpoint import Checkpoint, fingerprint
 from adsaga._engine.stopping import Progress
 from adsaga._estimators.base import LinearEstimator, worker_report
 from adsaga._estimators.progress_bar import Display, progress_bar
-from adsaga._transports.mpi.job import Job, Share
-from adsaga._transports.mpi.member import Callback
+from adsaga._transports.remote.job import Job, Share
+from adsaga._transports.remote.member import Callback
 from adsaga._types import Data, Floats
 
 _N_COLUMNS, _COLUMN_NAMES = "the number of columns", "the names of the columns"

@@ -13,16 +13,16 @@ from adsaga import _core
 from adsaga._data.questions import Answer, merge
 from adsaga._engine import costs
 from adsaga._engine.cluster import Plan
-from adsaga._transports.mpi.dispatcher import Dispatcher
-from adsaga._transports.mpi.hub import Hub
-from adsaga._transports.mpi.letters import Kind, Letter
+from adsaga._transports.remote.dispatcher import Dispatcher
+from adsaga._transports.remote.hub import Hub
+from adsaga._transports.remote.letters import Kind, Letter
 from adsaga._types import Floats
 
 #: The way to the other ranks is timed this often, since some tries will wait for a core.
 _N_PINGS = 3
 
 
-class MpiCluster:
+class RemoteCluster:
     """The workers of the ranks that are alive now. After a loss, make a new one."""
 
     shares_rows = shares_memory = False
@@ -31,7 +31,7 @@ class MpiCluster:
         self._hub = hub
         members = {rank: member for rank, member in hub.members.items() if member.sizes}
         if not members:
-            raise ValueError("there are no rows to fit on any rank")
+            raise ValueError("there are no rows to fit")
         self._working_ranks = list(members)
         self.ranks = [rank for rank, member in members.items() for _ in member.sizes]  # of each worker
         self.sizes = np.concatenate([member.sizes for member in members.values()]).astype(np.intp)
@@ -52,8 +52,8 @@ class MpiCluster:
         return answers
 
     def call_roll(self) -> None:
-        """Return once every rank has dealt with all that it was sent, or raise its error."""
-        self._gather([rank for rank in self._hub.members if rank], Letter(Kind.ROLL_CALL))
+        """Return once every callback on another rank has had all its records, or raise its error."""
+        self._gather(self._hub.listeners, Letter(Kind.ROLL_CALL))
 
     def _gather(self, ranks: list[int], question: Letter, n_wanted: int | None = None) -> Any:
         number = self._hub.pose(ranks, question)
