@@ -10,12 +10,12 @@ import pytest
 from scipy import sparse
 from sklearn import config_context
 
-from bench.harness.measure import Fit, Status, Timing, epoch_seconds, measure, rung_of
+from bench.harness.measure import Fit, Status, Timing, epoch_seconds, measure, measure_default, rung_of
 from bench.harness.memory import Memory
 from bench.harness.objective import Optimum, objective, solve_tightly
 from bench.harness.peers import PEERS, SAGA
 from bench.harness.result import Result
-from bench.harness.workloads import WORKLOADS, Problem
+from bench.harness.workloads import CORE, SHAPES, WORKLOADS, Problem
 from bench.speed import goals, scaling
 
 
@@ -60,19 +60,20 @@ def test_the_dense_and_sparse_reference_solves_agree(fit_intercept: bool) -> Non
     "problem",
     [
         small_problem("squared_error"),
+        small_problem("squared_error", l1_ratio=0.5),
         small_problem("log_loss"),
         small_problem("log_loss", l1_ratio=1.0),
         small_problem("log_loss", classes=3),
     ],
-    ids=["ridge", "logistic", "l1", "multinomial"],
+    ids=["ridge", "net", "logistic", "l1", "multinomial"],
 )
 def test_scikit_learn_peers_minimise_the_scored_objective(problem: Problem) -> None:
-    optimum = solve_tightly(problem, fit_intercept=False)
     for peer in PEERS:
         if peer.package == "scikit-learn" and peer.applies(problem):
             with config_context():
                 model = peer.prepare(problem, 1)(1e-6)
-            assert objective(problem, model.coef) == pytest.approx(optimum, rel=1e-7), peer.name
+            optimum = pytest.approx(solve_tightly(problem, peer.fits_intercept), rel=1e-7)
+            assert objective(problem, model.coef, model.intercept) == optimum, peer.name
 
 
 def test_the_optimum_falls_to_a_better_value_and_stays_there() -> None:
@@ -128,58 +129,76 @@ def test_solvers_that_do_not_get_there() -> None:
     assert str(FakeSolver(lambda tol: max(tol, 3e-5)).measure()) == "stalled at an excess of 3e-05"
 
 
-def test_a_defeat_is_remembered_only_while_it_settles_the_contest() -> None:
+def test_short_fits_are_repeated_until_they_add_up() -> None:
+    timing = measure_default("fake", 1, lambda tol: Fit(tol, 0.007, 0.0), float, limit=7.0)
+    assert len(timing.fits) == 43
+
+
+@pytest.mark.parametrize("behaviour", [(lambda tol: tol, 1e-4), (lambda tol: max(tol, 3e-5), 0.0)])
+def test_a_remembered_defeat_is_confirmed_by_one_fit(behaviour) -> None:
     def memory(fresh: bool = False) -> Memory:
         return Memory(PEERS[0], "small", small_problem("squared_error"), 1, fresh)
 
-    memory().keep(Timing(PEERS[0].name, 1, Status.TOO_SLOW, 3.0))
-    assert str(memory().defeat(at_least=2.0)) == "over 3 s †"
-    assert memory().defeat(at_least=4.0) is None
-    assert memory(fresh=True).defeat(at_least=2.0) is None
+    memory().keep(first := FakeSolver(*behaviour).measure())
+    again = FakeSolver(*behaviour)
+    assert str(again.measure(known=memory().rung)) == str(first)
+    assert again.calls == 1
+    assert memory().needs(7.0)
+    assert not memory(fresh=True).needs(7.0)
 
 
 def test_an_epoch_leaves_out_the_set_up() -> None:
     assert epoch_seconds({"epoch": [1, 2, 5], "seconds": [10.0, 10.5, 12.0]}) == 0.5
 
 
-def finished(seconds: float, solver: str = "adsaga", gap: float = 1e-6) -> Timing:
-    return Timing(solver, 1, Status.FINISHED, seconds, [Fit(1e-6, seconds, 1 + 5e-7, gap)])
+def finished(seconds: float, solver: str = "adsaga", gap: float = 1e-6, intercept: bool = True) -> Timing:
+    fits = [Fit(1e-6, seconds, 1 + 5e-7, gap)]
+    return Timing(solver, 1, Status.FINISHED, seconds, fits, has_intercept=intercept)
 
 
-def unmet_goals(**changes: object) -> list[str]:
-    """The goals that fail when one of ten results, each just good enough, is changed."""
-    good = Result("", (1, 1), 1.0, 1.0, 1.0, [finished(1.6), finished(1.0)], finished(1.29), finished(1.29))
-    good.peers = [finished(2.01, "peer"), Timing(SAGA, 1, Status.TOO_SLOW, 5.0)]
-    first, *others = (replace(good, workload=name) for name in WORKLOADS)
-    return [
-        verdict.goal for verdict in goals.verdicts([replace(first, **changes), *others]) if not verdict.met
-    ]
+def unmet_goals(changed: str, **changes: object) -> list[str]:
+    """The goals that fail when one of the results, each just good enough, is changed."""
+    results = {}
+    for name in WORKLOADS:
+        peers = [finished(4.01 if name in CORE else 2.01, "peer"), Timing(SAGA, 1, Status.TOO_SLOW, 5.0)]
+        results[name] = Result(name, (1, 1), {True: 1.0}, ours=[finished(1.6), finished(1.0)], peers=peers)
+    results[changed] = replace(results[changed], **changes)
+    return [verdict.goal for verdict in goals.verdicts(list(results.values())) if not verdict.met]
 
 
 @pytest.mark.parametrize(
-    ("changes", "goals"),
+    ("workload", "changes", "goals"),
     [
-        ({}, []),
-        ({"peers": [finished(1.5, "peer"), finished(5.0, SAGA)]}, ["geometric mean"]),
-        ({"peers": [finished(0.9, "peer"), finished(5.0, SAGA)]}, ["geometric mean", "no peer is faster"]),
-        ({"peers": [Timing(SAGA, 1, Status.TOO_SLOW, 4.9)]}, ["saga"]),
-        ({"peers": [finished(3.0, "peer"), Timing(SAGA, 1, Status.FAILED)]}, ["saga"]),
-        ({"ours": [finished(1.4), finished(1.0)]}, ["1.5 times"]),
-        ({"ours": [finished(0.4), finished(0.45)]}, ["a tenth", "intercept", "default tol"]),
-        ({"with_intercept": finished(1.31)}, ["intercept"]),
-        ({"at_default_tol": Timing("adsaga", 1, Status.STALLED)}, ["default tol"]),
-        ({"with_intercept": finished(1.0, gap=4e-7)}, ["certified gap"]),
+        ("a9a", {}, []),
+        ("a9a", {"peers": [finished(1.5, "peer"), finished(5.0, SAGA)]}, ["4 times"]),
+        ("a9a", {"peers": [finished(1.4, "peer"), finished(5.0, SAGA)]}, ["4 times", "on each"]),
+        ("iris", {"peers": [finished(0.91, "peer")]}, ["twice"]),
+        ("iris", {"peers": [finished(0.9, "peer")]}, ["twice", "on none"]),
+        ("a9a", {"peers": [Timing(SAGA, 1, Status.TOO_SLOW, 4.9)]}, ["saga"]),
+        ("a9a", {"peers": [finished(5.0, "peer"), Timing(SAGA, 1, Status.FAILED)]}, ["saga"]),
+        ("a9a", {"ours": [finished(1.4), finished(1.0)]}, ["two workers"]),
+        ("a9a", {"ours": [finished(0.4), finished(0.45)]}, ["a tenth"]),
+        ("iris", {"ours": [finished(1.6), finished(1.0, gap=4e-7)]}, ["certified gap"]),
     ],
 )
-def test_each_goal_fails_when_it_should(changes: dict[str, object], goals: list[str]) -> None:
-    for goal, words in zip(unmet_goals(**changes), goals, strict=True):
+def test_each_goal_fails_when_it_should(workload: str, changes: dict[str, object], goals: list[str]) -> None:
+    for goal, words in zip(unmet_goals(workload, **changes), goals, strict=True):
         assert words in goal
 
 
+@pytest.mark.parametrize(("with_intercept", "lead"), [(3.0, 3 / 2), (5.0, 4 / 1)])
+def test_ours_has_an_intercept_where_the_fastest_peer_has(with_intercept: float, lead: float) -> None:
+    peers = [finished(with_intercept, "free"), finished(4.0, "penalised", intercept=False)]
+    result = Result("a9a", (1, 1), ours=[finished(1.0, intercept=False), finished(2.0)], peers=peers)
+    assert result.lead_over_peers == lead
+
+
 def test_part_of_the_workloads_cannot_meet_a_goal() -> None:
-    result = Result("a9a", (1, 1), ours=[finished(1.0), finished(0.5)], peers=[finished(9.0, "peer")])
-    assert goals.mean_lead([result]).met is None
-    assert [verdict.met for verdict in goals.second_worker([result])] == [None, None]
+    ours, peers = [finished(1.0), finished(0.5)], [finished(9.0, "peer")]
+    *speeds, _ = goals.verdicts(
+        [Result(name, (1, 1), {True: 1.0}, 1.0, ours, {}, peers) for name in SHAPES][1:]
+    )
+    assert {verdict.met for verdict in speeds} == {None}
 
 
 def test_scaling_verdicts() -> None:

@@ -23,12 +23,12 @@ def parser(description: str | None, workloads: Collection[str] = ()) -> argparse
         add("--workload", choices=workloads, help="only these, of %(choices)s", **several)
         add("--solver", help="only solvers with one of these in their names, such as adsaga", **several)
         add_libsvm_folder(options)
-        add("--fresh", action="store_true", help="ignore the tolerances and defeats that earlier runs found")
+        add("--fresh", action="store_true", help="ignore the tolerances that earlier runs found")
     return options
 
 
 def add_libsvm_folder(options: argparse.ArgumentParser) -> None:
-    hint = "a folder with a9a, a9a.t and w8a"
+    hint = "a folder with a9a, a9a.t, w8a and cpusmall"
     options.add_argument("--libsvm", type=_use_libsvm_folder, metavar="DIR", help=hint)
 
 

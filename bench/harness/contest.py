@@ -2,9 +2,11 @@
 
 import math
 import timeit
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,26 +19,26 @@ from bench.harness.measure import (
     SolverFailed,
     Status,
     Timing,
+    fastest,
     measure,
     measure_default,
-    rung_of,
     tolerance,
 )
 from bench.harness.memory import Memory
 from bench.harness.objective import Optimum
-from bench.harness.peers import SAGA
+from bench.harness.peers import SAGA, peers_of
 from bench.harness.process import SolverProcess
 from bench.harness.result import Result
 from bench.harness.solver import OURS, Solver, ours
+from bench.harness.workloads import WORKLOADS
 
 THREADS = (1, 2)
 SOLVERS = "auto", "stochastic", "newton"
-SHORTEST_LIMIT = 3.0
-SAGA_SHORTEST_LIMIT = 5.0
+SHORTEST_LIMIT = 0.5
 LONGEST_LIMIT = 60.0
-PATIENCE = 3  # a peer gets this many times the fastest peer's time
-SAGA_PATIENCE = 6  # and saga this many times ours, to tell whether we are five times faster
-SETTLED = 2  # a peer known to need this many times the fastest's time cannot win, even with a second thread
+SETTLED = 2  # a peer that needs this many times the fastest's time cannot win, even with a second thread
+PATIENCE = 1.25  # the first search allows this much more, so that its findings hold in later runs
+SAGA_PATIENCE = 6  # saga gets this many times our time, to tell whether we are five times faster
 OUTCLASSED = 1.5  # a peer this many times slower than the fastest is not repeated,
 ALWAYS_REPEATED = 0.5  # unless its fits take less than this
 TRACED_FITS = 3
@@ -67,12 +69,13 @@ def time_peer(
     settled_after: float,
     outclassed_after: float = math.inf,
     wall_clock: bool = False,
+    start: int = FIRST_RUNG,
 ) -> Timing:
-    """Time a peer, unless an earlier run showed that it needs more than ``settled_after`` seconds."""
+    """Time a peer. One that is known to need over ``settled_after`` seconds gets only those."""
     if peer.version is None:
         return Timing(peer.name, threads, Status.NOT_INSTALLED)
-    if defeat := memory.defeat(at_least=settled_after):
-        return defeat
+    if memory.needs(settled_after):
+        limit = settled_after
     with SolverProcess(peer, workload, threads, limit, wall_clock) as run:
         timing = measure(
             peer.name,
@@ -80,12 +83,12 @@ def time_peer(
             run,
             optimum.excess,
             limit,
+            start=start,
             known=memory.rung,
             outclassed_after=outclassed_after,
         )
-    if timing.finished or not wall_clock:  # by the wall clock, a busy machine can cause a defeat
-        memory.keep(timing)
-    return timing
+    memory.keep(timing)
+    return replace(timing, has_intercept=peer.fits_intercept)
 
 
 class Contest:
@@ -94,88 +97,110 @@ class Contest:
     def __init__(self, workload: str, announce: Callable[[Timing], None], fresh: bool = False) -> None:
         self._workload, self._announce, self._fresh = workload, announce, fresh
         self._problem = workloads.load(workload)
-        self._optimum = Optimum(workload, self._problem)
+        self._peers = [peer for peer in peers_of(WORKLOADS[workload]) if peer.applies(self._problem)]
+        self._optimum = cache(partial(Optimum, workload, self._problem))
+        self._result = Result(workload, self._problem.X.shape)
+        self._is_searching = False
 
-    def run(self, peers: list[Solver], include_ours: bool) -> Result:
+    def search(self, names: Collection[str]) -> None:
+        """Only find and remember the peers' tolerances. A busy machine does not change them."""
+        self._is_searching = True
+        self._time_peers([peer for peer in self._named(names) if self._is_unsearched(peer)])
+
+    def run(self, names: Collection[str], each_solver: bool = False) -> Result:
+        """Time the solvers of these names: ours with an intercept and without, as far as the peers are."""
         self._result = result = Result(self._workload, self._problem.X.shape)
-        result.gradient_pass = gradient_pass_seconds(self._problem)
-        if include_ours:
-            self._time_ours()
-        for peer in sorted(peers, key=lambda peer: self._memory(peer, threads=1).seconds):
-            for timing in self._time_peer(peer):
-                result.peers.append(timing)
-                self._announce(timing)
-        result.peers = [self._traced(timing, peers) for timing in result.peers]
-        result.optimum = self._optimum.value
-        timed_fits = (fit for timing in result.ours + result.peers for fit in timing.fits)
-        if any(result.excess(fit.objective) > TARGET for fit in timed_fits):
-            return self.run(peers, include_ours)  # a later solver lowered f*, and an earlier one fell short
+        if OURS in names:
+            self._time_ours({peer.fits_intercept for peer in self._peers}, each_solver)
+        self._time_peers(self._named(names))
+        result.peers = [self._traced(timing) for timing in result.peers]
+        if any(result.excess(t, fit.objective) > TARGET for t in result.peers for fit in t.fits):
+            return self.run(names, each_solver)  # a later solver lowered f*, and an earlier one fell short
         return result
 
-    def _time_ours(self) -> None:
+    def run_ours(self, each_solver: bool = False) -> Result:
+        """Time ours alone, on the objective of the peer that was the fastest when last timed."""
+        self._time_ours({self.favourite()[0].fits_intercept}, each_solver)
+        return self._result
+
+    def favourite(self) -> tuple[Solver, float]:
+        """The peer that was the fastest when last timed, and its time; infinite if none has been."""
+        times = [(peer, self._memory(peer, threads).seconds) for peer in self._peers for threads in THREADS]
+        return min(times, key=lambda pair: pair[1])
+
+    def contenders(self) -> list[str]:
+        """The peers that are not known to be far slower than the fastest."""
+        hopeless = SETTLED * self.favourite()[1]
+        return [peer.name for peer in self._peers if not self._memory(peer, 1).needs(hopeless)]
+
+    def _named(self, names: Collection[str]) -> list[Solver]:
+        return [peer for peer in self._peers if peer.name in names]
+
+    def _is_unsearched(self, peer: Solver) -> bool:
+        return self._memory(peer, threads=1).rung is None
+
+    def _time_ours(self, intercepts: set[bool], each_solver: bool) -> None:
         result = self._result
-        for threads in THREADS:
-            result.ours.append(self._search_ours(OURS, ours(), threads, self._optimum))
-        if best := result.our_best:
-            optimum = Optimum(self._workload, self._problem, fit_intercept=True)
-            name = f"{OURS} with intercept"
-            result.with_intercept = self._search_ours(name, ours(fit_intercept=True), best.threads, optimum)
-            result.optimum_with_intercept = optimum.value
-            result.at_default_tol = self._time_default_tol(best.threads)
-        result.by_solver = {solver: self._time_default_tol(1, solver) for solver in SOLVERS}
+        result.gradient_pass = gradient_pass_seconds(self._problem)
+        for fit_intercept, threads in product(sorted(intercepts), THREADS):
+            result.ours.append(self._time_default(threads, fit_intercept))
+        if each_solver:
+            result.by_solver = {name: self._time_default(1, max(intercepts), name) for name in SOLVERS}
 
-    def _search_ours(self, name: str, solver: Solver, threads: int, optimum: Optimum) -> Timing:
-        timing = time_ours(name, solver, self._workload, threads, optimum)
-        self._announce(timing)
-        return timing
+    def _time_default(self, threads: int, fit_intercept: bool, solver: str = "auto") -> Timing:
+        name = f"{OURS} {solver}{', intercept' * fit_intercept}"
+        excess = self._optimum(fit_intercept).excess
+        with SolverProcess(ours(fit_intercept, solver), self._workload, threads, LONGEST_LIMIT) as run:
+            timing = measure_default(name, threads, run, excess, LONGEST_LIMIT)
+        return self._record(replace(timing, has_intercept=fit_intercept))
 
-    def _time_default_tol(self, threads: int, solver: str = "auto") -> Timing:
-        name = f"{OURS} {solver}, default tol"
-        with SolverProcess(ours(solver=solver), self._workload, threads, LONGEST_LIMIT) as run:
-            timing = measure_default(name, threads, run, self._optimum.excess, LONGEST_LIMIT)
+    def _time_peers(self, peers: list[Solver]) -> None:
+        for peer in sorted(peers, key=lambda peer: self._memory(peer, threads=1).seconds):
+            for timing in self._time_peer(peer):
+                self._result.peers.append(self._record(timing))
+
+    def _record(self, timing: Timing) -> Timing:
+        self._result.optima[timing.has_intercept] = self._optimum(timing.has_intercept).value
         self._announce(timing)
         return timing
 
     def _time_peer(self, peer: Solver) -> Iterator[Timing]:
-        if not peer.applies(self._problem):
-            yield Timing(peer.name, 1, Status.NOT_APPLICABLE)
-        else:
-            yield (alone := self._time_peer_with(peer, threads=1))
-            # A second thread at most halves the time, which cannot save a peer that ran past its limit.
-            if alone.finished and peer.is_threaded(self._problem):
-                yield self._time_peer_with(peer, threads=2)
+        yield (alone := self._time_peer_with(peer, threads=1))
+        # A second thread at most halves the time, which cannot save a peer that ran past its limit.
+        if alone.finished and peer.is_threaded(self._problem):
+            yield self._time_peer_with(peer, threads=2, start=alone.rung)
 
-    def _time_peer_with(self, peer: Solver, threads: int) -> Timing:
+    def _time_peer_with(self, peer: Solver, threads: int, start: int = FIRST_RUNG) -> Timing:
         leader = self._result.fastest_peer
-        to_beat = leader.seconds if leader else LONGEST_LIMIT / PATIENCE
+        to_beat = leader.undisturbed_seconds if leader else math.inf
+        if self._is_searching:
+            to_beat = min(to_beat, self.favourite()[1])
         outclassed_after = max(OUTCLASSED * to_beat, ALWAYS_REPEATED)
-        settled_after = SETTLED * to_beat
-        shortest_limit = SHORTEST_LIMIT
-        if peer.name == SAGA:
-            outclassed_after, shortest_limit = math.inf, SAGA_SHORTEST_LIMIT
-            if best := self._result.our_best:
-                settled_after = max(settled_after, SAGA_PATIENCE * best.seconds)
+        settled_after = max(SHORTEST_LIMIT, min(SETTLED * to_beat, WORKLOADS[self._workload].limit))
+        if peer.name == SAGA and (best := fastest(self._result.ours_with(intercept=True))):
+            outclassed_after, settled_after = math.inf, max(settled_after, SAGA_PATIENCE * best.seconds)
         return time_peer(
             peer,
             self._workload,
             threads,
-            self._optimum,
+            self._optimum(peer.fits_intercept),
             self._memory(peer, threads),
-            limit=math.ceil(max(shortest_limit, PATIENCE * to_beat, settled_after)),
+            limit=PATIENCE * settled_after,
             settled_after=settled_after,
-            outclassed_after=outclassed_after,
+            outclassed_after=0.0 if self._is_searching else outclassed_after,
+            start=start,
         )
 
     def _memory(self, peer: Solver, threads: int) -> Memory:
         return Memory(peer, self._workload, self._problem, threads, self._fresh)
 
-    def _traced(self, timing: Timing, peers: list[Solver]) -> Timing:
+    def _traced(self, timing: Timing) -> Timing:
         """For the plot, add fits at looser tolerances to the fastest peer's timing and to saga's."""
         leader = self._result.fastest_peer
         if leader is None or timing.at_least is None or (timing is not leader and timing.solver != SAGA):
             return timing
-        peer = next(peer for peer in peers if peer.name == timing.solver)
-        last_rung = rung_of(timing.fits[0].tol) if timing.finished else 3 * DECADE
+        peer = next(peer for peer in self._peers if peer.name == timing.solver)
+        last_rung = timing.rung if timing.finished else 3 * DECADE
         tried = {fit.tol for fit in timing.trials}
         trials = list(timing.trials)
         limit = max(1.0, OUTCLASSED * (timing if timing.finished else leader).seconds)

@@ -3,12 +3,15 @@
 import gzip
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
 import urllib.request
+import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +20,7 @@ from sklearn.datasets import load_svmlight_files
 
 from bench.harness import cache
 
-LIBSVM_HOME = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
+LIBSVM_HOME = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 FASHION_HOME = "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion"
 FASHION_ON_DEBIAN = Path("/usr/share/datasets/fashion-mnist")
 
@@ -26,7 +29,7 @@ class DataUnavailable(RuntimeError):
     """A data set is neither on this machine nor within reach."""
 
 
-def libsvm(*names: str) -> tuple[sparse.csr_matrix, np.ndarray]:
+def libsvm(*names: str, kind: str = "binary") -> tuple[sparse.csr_matrix, np.ndarray]:
     """Files of the LIBSVM collection (Chang and Lin), stacked. a9a and w8a were encoded by J. Platt."""
     if given := os.environ.get("ADSAGA_BENCH_LIBSVM"):
         paths = [Path(given) / name for name in names]
@@ -34,7 +37,7 @@ def libsvm(*names: str) -> tuple[sparse.csr_matrix, np.ndarray]:
             raise DataUnavailable(f"{given} does not hold {' or '.join(missing)}")
     else:
         advice = "name a folder that holds it with --libsvm"
-        paths = [_download(f"{LIBSVM_HOME}/{name}", advice) for name in names]
+        paths = [_download(f"{LIBSVM_HOME}/{kind}/{name}", advice) for name in names]
     parts = load_svmlight_files(paths)
     return sparse.vstack(parts[::2], format="csr"), np.concatenate(parts[1::2])
 
@@ -76,6 +79,49 @@ def fashion_mnist() -> tuple[np.ndarray, np.ndarray]:
         return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header_bytes)
 
     return read("train-images-idx3-ubyte.gz", 16).reshape(-1, 28 * 28), read("train-labels-idx1-ubyte.gz", 8)
+
+
+def leukaemia() -> tuple[np.ndarray, pd.DataFrame]:
+    """ALL (Chiaretti et al.): 12,625 genes' expression in 128 patients, and a table of the patients."""
+    # The whole object holds R code, which rdata cannot convert.
+    slots = _r_entry(_r_file("r-bioc-all", "ALL/data/ALL.rda"), "ALL").attributes
+    expression = _r_entry(_r_entry(slots, "assayData").value.frame, "exprs")
+    patients = _r_entry(_r_entry(slots, "phenoData").attributes, "data")
+    return np.asarray(_r_value(expression)).T, _r_value(patients)
+
+
+def golub() -> tuple[np.ndarray, np.ndarray]:
+    """3,051 genes' expression in 38 patients (Golub et al.), and which of two leukaemias each has."""
+    objects = _r_file("r-bioc-multtest", "multtest/data/golub.RData")
+    return np.asarray(_r_value(_r_entry(objects, "golub"))).T, _r_value(_r_entry(objects, "golub.cl"))
+
+
+def _r_value(r_object: Any) -> Any:
+    from rdata.conversion import convert
+
+    return convert(r_object, default_encoding="ascii")
+
+
+def _r_entry(pairs: Any, name: str) -> Any:
+    """The value under a name in one of R's linked lists."""
+    while (pairs.tag.referenced_object or pairs.tag).value.value != name.encode():
+        pairs = pairs.value[1]
+    return pairs.value[0]
+
+
+def _r_file(package: str, filename: str) -> Any:
+    """The objects in a data file of one of Debian's R packages, read without installing the package."""
+    from rdata.parser import parse_data
+
+    downloads, pattern = cache.folder("downloads"), f"{package}_*.deb"
+    if not any(downloads.glob(pattern)):
+        command = ["apt-get", "download", "--quiet", package]
+        if not shutil.which("apt-get") or subprocess.run(command, cwd=downloads).returncode:
+            raise DataUnavailable(f"apt-get cannot download Debian's {package}, which holds {filename}")
+    unpack = ["dpkg-deb", "--fsys-tarfile", next(downloads.glob(pattern))]
+    files = io.BytesIO(subprocess.run(unpack, capture_output=True, check=True).stdout)
+    with tarfile.open(fileobj=files) as archive, warnings.catch_warnings(action="ignore"):
+        return parse_data(archive.extractfile(f"./usr/lib/R/site-library/{filename}").read()).object
 
 
 def _download(url: str, advice: str) -> Path:

@@ -5,7 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris
+from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.preprocessing import normalize
 
 from bench.harness import datasets, made_up
 
@@ -43,7 +46,30 @@ def _flights() -> Data:
 
 def _fashion() -> Data:
     pixels, classes = datasets.fashion_mnist()
-    return pixels / 255, _signs(classes >= 5)
+    return pixels / 255, classes
+
+
+def _embeddings() -> Data:
+    words, groups = _news20()
+    return normalize(TruncatedSVD(256, random_state=0).fit_transform(words)), groups
+
+
+def _leukaemia(target: str) -> Data:
+    """The 123 patients whose age is known."""
+    genes, patients = datasets.leukaemia()
+    known = patients["age"].notna().to_numpy()
+    column = patients[target][known]
+    return genes[known], column.to_numpy(float) if target == "age" else pd.factorize(column)[0]
+
+
+def _cpusmall() -> Data:
+    X, y = datasets.libsvm("cpusmall", kind="regression")
+    return X.toarray(), y
+
+
+def _two_classes(data: Data, first_positive: int = 1) -> Data:
+    X, classes = data
+    return X, _signs(classes >= first_positive)
 
 
 RECIPES: dict[str, Callable[[], Data]] = {
@@ -53,7 +79,16 @@ RECIPES: dict[str, Callable[[], Data]] = {
     "imdb-bigrams": lambda: _imdb(longest_ngram=2),
     "adult": _adult,
     "flights": _flights,
-    "fashion": _fashion,
+    "fashion": lambda: _two_classes(_fashion(), first_positive=5),
+    "fashion-classes": _fashion,
+    "embeddings": _embeddings,
+    "all-age": lambda: _leukaemia("age"),
+    "all-subtypes": lambda: _leukaemia("mol.biol"),
+    "golub": lambda: _two_classes(datasets.golub()),
+    "cancer": lambda: _two_classes(load_breast_cancer(return_X_y=True)),
+    "iris": lambda: load_iris(return_X_y=True),
+    "diabetes": lambda: load_diabetes(return_X_y=True),
+    "cpusmall": _cpusmall,
     "news20": _news20,
     "clicks": made_up.click_log,
     "few-clicks": lambda: made_up.click_log(200_000, 7000),

@@ -13,6 +13,8 @@ from bench.harness.workloads import Problem
 
 TARGET = 1e-6
 REPEATS = 3
+ENOUGH_SECONDS = 0.3  # short fits are repeated until they add up to this,
+MOST_REPEATS = 201  # or this often
 # Tolerances lie on a ladder with four rungs a decade, from 100 down to 1e-14.
 DECADE = 4
 FIRST_RUNG, LAST_RUNG = -2 * DECADE, 14 * DECADE
@@ -40,6 +42,7 @@ class Fit:
     objective: float
     gap: float | None = None
     history: dict[str, list[float]] | None = None
+    processor_seconds: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,8 @@ class Timing:
     fits: list[Fit] = field(default_factory=list)  # those behind the median
     trials: list[Fit] = field(default_factory=list)  # every other fit, at whatever tolerance
     note: str = ""
-    is_remembered: bool = False  # found too slow or stalled by an earlier run, and not tried again
+    rung: int | None = None  # where the search for a tolerance ended
+    has_intercept: bool = False
 
     @property
     def finished(self) -> bool:
@@ -64,14 +68,23 @@ class Timing:
         """A lower bound on its time to the target; None if it was not put to the test."""
         return self.seconds if self.status in (Status.FINISHED, Status.TOO_SLOW, Status.STALLED) else None
 
+    @property
+    def undisturbed_seconds(self) -> float:
+        """Its time, or its processor time if that is less, as it is on a busy machine."""
+        return min([self.seconds, *(fit.processor_seconds for fit in self.fits)])
+
     def __str__(self) -> str:
         if self.finished:
             remarks = [f"{self.threads} threads"] * (self.threads > 1) + ["one fit"] * (len(self.fits) == 1)
-            return f"{self.seconds:.3g} s" + (f" ({', '.join(remarks)})" if remarks else "")
-        text = {Status.TOO_SLOW: f"over {self.seconds:.3g} s", Status.FAILED: "failed:"}.get(
+            return duration(self.seconds) + (f" ({', '.join(remarks)})" if remarks else "")
+        text = {Status.TOO_SLOW: f"over {duration(self.seconds)}", Status.FAILED: "failed:"}.get(
             self.status, self.status
         )
-        return f"{text} {self.note}".strip() + " †" * self.is_remembered
+        return f"{text} {self.note}".strip()
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.01 else f"{seconds * 1000:.3g} ms"
 
 
 def fastest(timings: Iterable[Timing]) -> Timing | None:
@@ -84,10 +97,11 @@ Excess = Callable[[float], float]
 
 def timed_fit(problem: Problem, fitter: Fitter, tol: float | None) -> Fit:
     """One fit, scored after the clock has stopped."""
-    start = time.perf_counter()
+    start, processor_start = time.perf_counter(), time.process_time()
     model = fitter(tol)
-    seconds = time.perf_counter() - start
-    return Fit(tol, seconds, objective(problem, model.coef, model.intercept), model.gap, model.history)
+    seconds, processor_seconds = time.perf_counter() - start, time.process_time() - processor_start
+    value = objective(problem, model.coef, model.intercept)
+    return Fit(tol, seconds, value, model.gap, model.history, processor_seconds)
 
 
 def epoch_seconds(history: dict[str, list[float]]) -> float:
@@ -143,7 +157,7 @@ def measure(
     known: int | None = None,
     outclassed_after: float = math.inf,
 ) -> Timing:
-    """Find the loosest tolerance that works, then take the median of three more fits at it.
+    """Find the loosest tolerance that works, then take the median of at least three more fits at it.
 
     The search begins on the rung ``start`` and is the warm-up. A rung ``known`` from an earlier search is
     only verified. A solver whose warm-up takes over ``outclassed_after`` seconds is not repeated.
@@ -158,11 +172,12 @@ def measure(
     def works(fit: Fit | None) -> bool:
         return fit is not None and excess(fit.objective) <= TARGET
 
-    def timing(status: Status, seconds: float = math.inf, note: str = "") -> Timing:
-        return Timing(solver, threads, status, seconds, trials=list(filter(None, trials.values())), note=note)
+    def timing(status: Status, rung: int | None, seconds: float = math.inf, note: str = "") -> Timing:
+        others = list(filter(None, trials.values()))
+        return Timing(solver, threads, status, seconds, trials=others, note=note, rung=rung)
 
-    def finished(fits: list[Fit]) -> Timing:
-        return replace(timing(Status.FINISHED, _median_seconds(fits)), fits=fits)
+    def finished(rung: int, fits: list[Fit]) -> Timing:
+        return replace(timing(Status.FINISHED, rung, _median_seconds(fits)), fits=fits)
 
     try:
         first = known
@@ -170,38 +185,43 @@ def measure(
             first = loosest_rung(excess_at, start if known is None else known)
         if first is not None:
             if (warm_up := trials[first]) is None:
-                return timing(Status.TOO_SLOW, limit)
+                return timing(Status.TOO_SLOW, first, limit)
             if warm_up.seconds > outclassed_after:
-                return finished([warm_up])
+                return finished(first, [warm_up])
             # Threads make fits differ, and a tolerance only counts if every timed fit gets there.
             for rung in range(first, LAST_RUNG + 1):
                 fits: list[Fit] = []
-                while len(fits) < REPEATS and works(fit := run(tolerance(rung))):
+                while not _are_enough(fits) and works(fit := run(tolerance(rung))):
                     fits.append(fit)
                 if fit is None:
-                    return timing(Status.TOO_SLOW, limit)
-                if len(fits) == REPEATS:
-                    return finished(fits)
+                    return timing(Status.TOO_SLOW, rung, limit)
+                if _are_enough(fits):
+                    return finished(rung, fits)
     except SolverFailed as error:
-        return timing(Status.FAILED, note=str(error))
+        return timing(Status.FAILED, None, note=str(error))
     closest = min(excess(fit.objective) for fit in trials.values() if fit)
-    return timing(Status.STALLED, note=f"at an excess of {closest:.0e}")
+    return timing(Status.STALLED, LAST_RUNG, note=f"at an excess of {closest:.0e}")
 
 
 def measure_default(solver: str, threads: int, run: Run, excess: Excess, limit: float) -> Timing:
-    """The median of three fits at the solver's default tolerance, after a warm-up."""
+    """The median of at least three fits at the solver's default tolerance, after a warm-up."""
     fits: list[Fit] = []
     try:
-        while len(fits) <= REPEATS and (fit := run(None)):
+        while not _are_enough(fits[1:]) and (fit := run(None)):
             fits.append(fit)
     except SolverFailed as error:
         return Timing(solver, threads, Status.FAILED, note=str(error))
-    if len(fits) <= REPEATS:
+    if not _are_enough(fits[1:]):
         return Timing(solver, threads, Status.TOO_SLOW, limit)
     if (worst := max(excess(fit.objective) for fit in fits)) > TARGET:
         return Timing(solver, threads, Status.STALLED, trials=fits, note=f"at an excess of {worst:.0e}")
     warm_up, *fits = fits
     return Timing(solver, threads, Status.FINISHED, _median_seconds(fits), fits, [warm_up])
+
+
+def _are_enough(fits: list[Fit]) -> bool:
+    is_long = sum(fit.seconds for fit in fits) >= ENOUGH_SECONDS
+    return len(fits) >= (REPEATS if is_long else MOST_REPEATS)
 
 
 def _median_seconds(fits: list[Fit]) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 from scipy.special import expit, logsumexp
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 
 from bench.harness.cache import Notes
 from bench.harness.workloads import Problem
@@ -32,14 +32,18 @@ def objective(problem: Problem, coef: np.ndarray, intercept: np.ndarray | float 
 
 def solve_tightly(problem: Problem, fit_intercept: bool) -> float:
     """The objective after a solve, by none of our code, that goes far beyond the accuracy being timed."""
-    if problem.loss == "squared_error":
-        solver = "cholesky" if problem.X.shape[1] <= FEW_COLUMNS else "sparse_cg"
+    is_tall = problem.X.shape[0] > problem.X.shape[1]
+    if problem.loss == "squared_error" and problem.l1_ratio:
+        model = ElasticNet(problem.alpha, l1_ratio=problem.l1_ratio, precompute=is_tall)
+        model.set_params(tol=1e-11, max_iter=1_000_000)
+    elif problem.loss == "squared_error":
+        solver = "cholesky" if min(problem.X.shape) <= FEW_COLUMNS else "sparse_cg"
         model = Ridge(alpha=1 / problem.C, solver=solver, tol=1e-12)
     elif problem.l1_ratio:
         model = LogisticRegression(C=problem.C, l1_ratio=problem.l1_ratio, solver="saga", tol=1e-7)
         model.set_params(max_iter=10_000, random_state=0)
-    elif sparse.issparse(problem.X) or problem.is_multinomial:
-        model = LogisticRegression(C=problem.C, solver="newton-cg", tol=1e-10)
+    elif sparse.issparse(problem.X) or problem.is_multinomial or not is_tall:
+        model = LogisticRegression(C=problem.C, solver="newton-cg", tol=1e-9)
     else:
         return _logistic_newton(problem, fit_intercept)
     model.set_params(fit_intercept=fit_intercept).fit(problem.X, problem.y)

@@ -5,6 +5,7 @@ import math
 import os
 import platform
 import re
+import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,6 +39,17 @@ def judge_each(
     if len(measured) < expected:
         return Verdict(goal, None, f"holds on the {len(measured)} of {expected} that ran; {evidence}")
     return Verdict(goal, True, evidence)
+
+
+def judge_mean(goal: str, ratios: dict[str, float | None], expected: int, least: float) -> Verdict:
+    """A goal for the geometric mean, which only all ``expected`` ratios can decide."""
+    goal += ", in geometric mean"
+    measured = [ratio for ratio in ratios.values() if ratio is not None]
+    if not measured:
+        return Verdict(goal, None, "")
+    mean = statistics.geometric_mean(measured) if min(measured) > 0 else 0.0
+    met = mean >= least if len(measured) == expected else None
+    return Verdict(goal, met, f"{mean:.2f} over {len(measured)} of {expected}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

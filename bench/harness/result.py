@@ -14,21 +14,27 @@ class Result:
 
     workload: str
     shape: tuple[int, int]
-    optimum: float = math.nan
-    optimum_with_intercept: float = math.nan
+    optima: dict[bool, float] = field(default_factory=dict)  # by whether there is an intercept
     gradient_pass: float = math.nan
-    ours: list[Timing] = field(default_factory=list)  # on one thread, then on two
-    with_intercept: Timing | None = None
-    at_default_tol: Timing | None = None
-    by_solver: dict[str, Timing] = field(default_factory=dict)  # on one thread, at the default tol
+    ours: list[Timing] = field(default_factory=list)  # at the default tol: on one thread, then on two
+    by_solver: dict[str, Timing] = field(default_factory=dict)  # on one thread
     peers: list[Timing] = field(default_factory=list)
 
-    def excess(self, value: float) -> float:
-        return (value - self.optimum) / self.optimum
+    def excess(self, timing: Timing, value: float) -> float:
+        return value / self.optima[timing.has_intercept] - 1
+
+    def ours_with(self, intercept: bool) -> list[Timing]:
+        return [timing for timing in self.ours if timing.has_intercept == intercept]
+
+    @property
+    def our_entries(self) -> list[Timing]:
+        """Ours on the fastest peer's objective. If no peer finished, with an intercept if we have that."""
+        leader = self.fastest_peer
+        return self.ours_with(leader.has_intercept) if leader else self.ours_with(True) or self.ours
 
     @property
     def our_best(self) -> Timing | None:
-        return fastest(self.ours)
+        return fastest(self.our_entries)
 
     @property
     def fastest_peer(self) -> Timing | None:
@@ -41,39 +47,34 @@ class Result:
 
     @property
     def lead_over_peers(self) -> float | None:
-        return lead(self.ours, self.peers)
+        return lead(self.our_entries, self.peers)
 
     @property
     def lead_over_saga(self) -> float | None:
-        return lead(self.ours, [timing for timing in self.peers if timing.solver == SAGA])
+        return lead(
+            self.ours_with(intercept=True), [timing for timing in self.peers if timing.solver == SAGA]
+        )
 
     @property
     def second_worker_gain(self) -> float | None:
         if not self.ours:
             return None
-        one, two = self.ours
+        one, two = self.our_entries
         return one.seconds / two.seconds if one.finished and two.finished else 0.0
 
     @property
     def intercept_cost(self) -> float | None:
-        return self._cost(self.with_intercept)
-
-    @property
-    def default_tol_cost(self) -> float | None:
-        return self._cost(self.at_default_tol)
+        if not (self.ours_with(intercept=True) and self.ours_with(intercept=False)):
+            return None
+        plain, best = (fastest(self.ours_with(intercept)) for intercept in (False, True))
+        return best.seconds / plain.seconds if plain and best else math.inf
 
     @property
     def passes_per_epoch(self) -> float | None:
         """The cost of one worker's epoch, in gradient passes."""
-        if not (self.ours and self.ours[0].finished):
+        if not (self.ours and (one := self.our_entries[0]).finished):
             return None
-        return statistics.median(epoch_seconds(fit.history) for fit in self.ours[0].fits) / self.gradient_pass
-
-    def _cost(self, variant: Timing | None) -> float | None:
-        if not self.ours:
-            return None
-        best = self.our_best
-        return variant.seconds / best.seconds if best and variant and variant.finished else math.inf
+        return statistics.median(epoch_seconds(fit.history) for fit in one.fits) / self.gradient_pass
 
 
 def lead(ours: list[Timing], peers: list[Timing]) -> float | None:

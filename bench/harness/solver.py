@@ -33,6 +33,7 @@ class Solver(NamedTuple):
     prepare: Callable[[Problem, int], Fitter]
     applies: Callable[[Problem], bool] = lambda problem: True
     is_threaded: Callable[[Problem], bool] = lambda problem: False
+    fits_intercept: bool = False  # one that is not penalised
 
     @property
     def version(self) -> str | None:
@@ -64,4 +65,5 @@ def _prepare_ours(problem: Problem, threads: int, *, fit_intercept: bool, solver
 
 
 def ours(fit_intercept: bool = False, solver: str = "auto") -> Solver:
-    return Solver(OURS, "adsaga", partial(_prepare_ours, fit_intercept=fit_intercept, solver=solver))
+    prepare = partial(_prepare_ours, fit_intercept=fit_intercept, solver=solver)
+    return Solver(OURS, "adsaga", prepare, fits_intercept=fit_intercept)

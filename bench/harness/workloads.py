@@ -1,4 +1,4 @@
-"""The ten problems that every solver is timed on. Run this module to fetch and list them."""
+"""The problems that single fits are timed on. Run this module to fetch and list them."""
 
 from functools import partial
 from typing import NamedTuple
@@ -36,14 +36,22 @@ class Problem(NamedTuple):
 
 
 class Workload(NamedTuple):
+    """Without ``C``, alpha is a hundredth of the least that leaves every coefficient zero."""
+
     title: str
     data: str
     loss: str
-    C: float
+    C: float | None = None
     l1_ratio: float = 0.0
+    peers: tuple[str, ...] = ()  # words of their names; without any, every peer that applies
+    limit: float = 10.0  # seconds for a peer's fit, until some peer has set a time to beat
 
 
-WORKLOADS = {
+_RIDGE, _LASSO = ("cholesky",), ("celer", "skglm", "descent")
+_WIDE, _SMALL, _DENSE = ("newton-cg", "liblinear"), ("newton-cholesky",), ("newton-cg", "lbfgs")
+
+#: Text and tall tables, against every peer.
+CORE = {
     "a9a": Workload("a9a with a9a.t, logistic", "a9a", "log_loss", C=1),
     "w8a": Workload("w8a, logistic", "w8a", "log_loss", C=1),
     "imdb": Workload("IMDB tf-idf, logistic", "imdb", "log_loss", C=10),
@@ -52,12 +60,40 @@ WORKLOADS = {
     "imdb-ridge": Workload("IMDB tf-idf, ridge", "imdb", "squared_error", C=1),
     "adult": Workload("Adult, one-hot, unscaled, logistic", "adult", "log_loss", C=1),
     "flights": Workload("Flights, one-hot, unscaled, ridge", "flights", "squared_error", C=1),
-    "fashion": Workload("Fashion-MNIST, classes 5–9 against 0–4", "fashion", "log_loss", C=1),
-    "news20": Workload("20 Newsgroups tf-idf, multinomial", "news20", "log_loss", C=10),
+    "fashion": Workload("Fashion-MNIST, classes 5–9 against 0–4", "fashion", "log_loss", C=1, limit=15),
+    "news20": Workload("20 Newsgroups tf-idf, multinomial", "news20", "log_loss", C=10, limit=30),
 }
+#: Data of other shapes, each against the peers that are made for it.
+SHAPES = {
+    "all-ridge": Workload("ALL, age, ridge", "all-age", "squared_error", C=1, peers=_RIDGE),
+    "golub": Workload("Golub, logistic", "golub", "log_loss", C=1, peers=_WIDE),
+    "all-classes": Workload("ALL, six subtypes, multinomial", "all-subtypes", "log_loss", C=1, peers=_WIDE),
+    "all-lasso": Workload("ALL, age, lasso", "all-age", "squared_error", l1_ratio=1.0, peers=_LASSO),
+    "all-net": Workload("ALL, age, elastic net", "all-age", "squared_error", l1_ratio=0.5, peers=_LASSO),
+    "cancer": Workload("Breast cancer, unscaled, logistic", "cancer", "log_loss", C=1, peers=_SMALL),
+    "iris": Workload("Iris, multinomial", "iris", "log_loss", C=1, peers=_SMALL),
+    "diabetes-ridge": Workload("Diabetes, ridge", "diabetes", "squared_error", C=1, peers=_RIDGE),
+    "diabetes-lasso": Workload(
+        "Diabetes, lasso", "diabetes", "squared_error", l1_ratio=1.0, peers=("descent",)
+    ),
+    "embeddings": Workload(
+        "20 Newsgroups, 256 SVD components, multinomial", "embeddings", "log_loss", C=10, peers=_DENSE
+    ),
+    "fashion-classes": Workload(
+        "Fashion-MNIST, multinomial", "fashion-classes", "log_loss", C=0.1, peers=_DENSE, limit=90
+    ),
+    "fashion-ridge": Workload("Fashion-MNIST, ridge", "fashion", "squared_error", C=1, peers=_RIDGE),
+    "fashion-lasso": Workload(
+        "Fashion-MNIST, lasso", "fashion", "squared_error", l1_ratio=1.0, peers=("gram",)
+    ),
+    "clicks": Workload(
+        "A made-up click log, logistic", "clicks", "log_loss", C=1, peers=("liblinear", "snapml"), limit=30
+    ),
+}
+WORKLOADS = CORE | SHAPES
 #: For the benchmarks of workers. The first and the last have an alpha of 1e-6.
 LARGE_WORKLOADS = {
-    "clicks": Workload("A made-up click log, logistic", "clicks", "log_loss", C=1),
+    "clicks": SHAPES["clicks"],
     "few-clicks": Workload("A fifth of its rows and levels", "few-clicks", "log_loss", C=1),
     "tall": Workload("A made-up tall table, unscaled, logistic", "tall", "log_loss", C=1 / 1.75),
 }
@@ -66,8 +102,18 @@ LARGE_WORKLOADS = {
 def load(name: str) -> Problem:
     """The workload of this name, fetched and prepared on first use."""
     workload = (WORKLOADS | LARGE_WORKLOADS)[name]
-    X, y = cache.cached(workload.data, partial(_prepare, workload.data))
-    return Problem(X, y, workload.loss, 1 / (workload.C * len(y)), workload.l1_ratio)
+    X, y = load_data(workload.data)
+    alpha = 1 / (workload.C * len(y)) if workload.C else largest_l1(X, y) / workload.l1_ratio / 100
+    return Problem(X, y, workload.loss, alpha, workload.l1_ratio)
+
+
+def load_data(data: str) -> tuple[Matrix, np.ndarray]:
+    return cache.cached(data, partial(_prepare, data))
+
+
+def largest_l1(X: Matrix, y: np.ndarray) -> float:
+    """The least L1 penalty at which a squared error with an intercept uses no column."""
+    return float(np.abs(X.T @ (y - y.mean())).max() / len(y))
 
 
 def _prepare(data: str) -> tuple[Matrix, np.ndarray]:
@@ -90,4 +136,4 @@ def _canonical(X: Matrix) -> Matrix:
 if __name__ == "__main__":
     for name, workload in WORKLOADS.items():
         rows, columns = load(name).X.shape
-        print(f"{name:13}{rows:8,} x {columns:<10,}{workload.title}")
+        print(f"{name:16}{rows:10,} x {columns:<10,}{workload.title}")

@@ -1,81 +1,118 @@
-"""Time adsaga and its peers to a relative excess of 1e-6 on ten workloads.
+"""Time adsaga and its peers to a relative excess of 1e-6. Writes speed.md, speed.json and speed.png.
 
-Writes speed.md, speed.json and speed.png. The first run searches for each peer's loosest tolerance and
-is slow; later runs verify what it found. The cache is ADSAGA_BENCH_CACHE, or else bench/.cache.
+Finding each peer's loosest tolerance is slow, so it is remembered in ADSAGA_BENCH_CACHE, or else in
+bench/.cache, and later runs only verify it. To run in pieces:
+
+    --search [--workload ...]    find the tolerances; the machine may be busy
+    --workload ...               time those workloads; the machine should be quiet
+    --report                     make one report of each workload's latest run
 """
 
+import argparse
+import math
+import pickle
+from collections.abc import Iterator
 from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 
-from bench.harness import cli
+from bench.harness import cache, cli
 from bench.harness.contest import OUTCLASSED, SOLVERS, Contest
 from bench.harness.datasets import DataUnavailable
-from bench.harness.measure import Status
+from bench.harness.measure import duration
 from bench.harness.peers import PEERS, SAGA
 from bench.harness.report import machine, publish, table, times
 from bench.harness.result import Result
-from bench.harness.solver import OURS, Solver, ours
-from bench.harness.workloads import WORKLOADS
-from bench.speed import goals, scaling
+from bench.harness.solver import OURS, ours
+from bench.harness.workloads import CORE, WORKLOADS
+from bench.speed import goals
 
 LEGEND = f"""\
-Seconds of `fit` to a relative excess of 1e-6, at each solver's loosest tolerance and best number of
-threads: the median of three fits after a warm-up. "One fit": over {OUTCLASSED} times slower than the
-fastest peer, so not repeated. †: found by an earlier run and not tried again; `--fresh` tries it."""
+Seconds of `fit` to a relative excess of 1e-6, with each solver's better number of threads: the median of at
+least three fits after a warm-up. Ours runs at its default tolerance, and a peer at its loosest that gets
+there. "One fit": over {OUTCLASSED} times slower than the fastest peer, so not repeated."""
 
 
 def main() -> None:
     options = cli.parser(__doc__, WORKLOADS)
-    options.add_argument("--no-scaling", action="store_true", help="leave the scaling test out of a full run")
+    mode = options.add_mutually_exclusive_group().add_argument
+    mode("--search", action="store_true", help="only find the peers' tolerances that are not yet known")
+    mode("--quick", action="store_true", help="time only adsaga, beside the peers' remembered times")
+    mode("--contenders", action="store_true", help="leave out peers known to take twice the fastest's time")
+    mode("--report", action="store_true", help="time nothing, and report the runs that are in --output")
+    options.add_argument("--each-solver", action="store_true", help="also time each value of solver=")
     arguments = options.parse_args()
     chosen = cli.select(options, arguments.solver, [OURS, *(peer.name for peer in PEERS)])
-    peers = [peer for peer in PEERS if peer.name in chosen]
     names = list(dict.fromkeys(arguments.workload or WORKLOADS))
 
-    results, skipped = [], []
+    if arguments.search:
+        for _, contest in contests(names, arguments.fresh):
+            contest.search(chosen)
+    elif arguments.quick:
+        quick(names, arguments.each_solver)
+    else:
+        pieces = {name: arguments.output / "pieces" / f"{name}.pkl" for name in names}
+        if not arguments.report:
+            pieces = dict(run(pieces, chosen, arguments))
+        results = [pickle.loads(piece.read_bytes()) for piece in pieces.values() if piece.exists()]
+        if not results:
+            raise SystemExit("No workload has been timed.")
+        report(results, arguments.output)
+
+
+def contests(names: list[str], fresh: bool = False) -> Iterator[tuple[str, Contest]]:
     for number, name in enumerate(names, start=1):
         cli.progress(f"{number}/{len(names)} {name}: {WORKLOADS[name].title}")
         try:
-            contest = Contest(name, cli.announce, arguments.fresh)
+            yield name, Contest(name, cli.announce, fresh)
         except DataUnavailable as error:
-            skipped.append(f"{name} was left out: {error}.")
-            cli.progress(skipped[-1])
-        else:
-            results.append(contest.run(peers, include_ours=OURS in chosen))
-    if not results:
-        raise SystemExit("No workload's data could be had.")
+            cli.progress(f"{name} is left out: {error}.")
 
-    is_full_run = not (arguments.workload or arguments.solver or arguments.no_scaling)
-    sizes = scaling.measure_sizes() if is_full_run else []
-    verdicts = [*goals.verdicts(results), *scaling.verdicts(sizes)]
-    verdicts.append(goals.documentation(Path(__file__).parents[2]))
-    versions = {solver.package: solver.version for solver in [ours(), *peers]}
+
+def run(
+    pieces: dict[str, Path], chosen: list[str], arguments: argparse.Namespace
+) -> Iterator[tuple[str, Path]]:
+    for name, contest in contests(list(pieces), arguments.fresh):
+        entrants = {OURS, *contest.contenders()} & set(chosen) if arguments.contenders else chosen
+        pieces[name].parent.mkdir(parents=True, exist_ok=True)
+        cache.write_whole(pieces[name], pickle.dumps(contest.run(entrants, arguments.each_solver)))
+        yield name, pieces[name]
+
+
+def quick(names: list[str], each_solver: bool) -> None:
+    results, rows = [], []
+    for name, contest in contests(names):
+        results.append(result := contest.run_ours(each_solver))
+        (peer, seconds), best = contest.favourite(), result.our_best
+        if seconds < math.inf:
+            rows.append(
+                [name, best, f"{peer.name}, {duration(seconds)}", best and times(seconds / best.seconds)]
+            )
+    header = ["Workload", "adsaga", "Fastest peer, in an earlier run", "Rough lead"]
+    print(*our_sections(results), table(header, rows), goals.certificate(results), sep="\n\n")
+
+
+def report(results: list[Result], output: Path) -> None:
+    verdicts = [*goals.verdicts(results), goals.documentation(Path(__file__).parents[2])]
+    versions = {solver.package: solver.version for solver in [ours(), *PEERS]}
     installed = ", ".join(f"{package} {version or 'not installed'}" for package, version in versions.items())
     sections = [
-        *(["## Every peer", peer_table(results, peers)] if peers else []),
-        *(
-            ["## adsaga", our_table(results), "## Each solver", solver_table(results)]
-            if OURS in chosen
-            else []
-        ),
-        *(["## Ten times the rows", scaling.size_table(sizes)] if sizes else []),
+        *peer_sections(results),
+        *our_sections([result for result in results if result.ours]),
         *["## Against the fastest peer", summary_table(results), LEGEND, f"{machine()}; {installed}."],
-        *skipped,
         *["## Goals", "\n".join(map(str, verdicts))],
     ]
     record = {
         "machine": machine(),
         "versions": versions,
         "workloads": [asdict(result) for result in results],
-        "scaling": [size._asdict() for size in sizes],
         "verdicts": [verdict._asdict() for verdict in verdicts],
     }
-    publish(arguments.output, "speed", sections, record)
+    publish(output, "speed", sections, record)
     if find_spec("matplotlib"):
         from bench.speed import plot
 
-        plot.draw(results, arguments.output / "speed.png")
+        plot.draw(results, output / "speed.png")
     else:
         print("No plot: matplotlib is not installed.")
 
@@ -86,32 +123,40 @@ def summary_table(results: list[Result]) -> str:
         return [
             result.workload,
             "{:,} x {:,}".format(*result.shape),
-            result.our_best or next(iter(result.ours), None),
+            "yes" if any(timing.has_intercept for timing in result.our_entries or result.peers) else "no",
+            result.our_best or next(iter(result.our_entries), None),
             leader and f"{leader.solver}, {leader}",
             times(result.lead_over_peers, is_lower_bound=leader is None),
             saga,
             saga and times(result.lead_over_saga, is_lower_bound=not saga.finished),
         ]
 
-    return table(["Workload", "Shape", "adsaga", "Fastest peer", "Lead", SAGA, "Lead"], map(row, results))
+    header = ["Workload", "Shape", "Intercept", "adsaga", "Fastest peer", "Lead", SAGA, "Lead"]
+    return table(header, map(row, results))
+
+
+def our_sections(results: list[Result]) -> Iterator[str]:
+    if results:
+        yield from ["## adsaga", our_table(results)]
+    if any(result.by_solver for result in results):
+        yield from ["## Each solver", solver_table(results)]
 
 
 def our_table(results: list[Result]) -> str:
     def row(result: Result) -> list[object]:
-        one, two = result.ours
+        one, two = result.our_entries
         return [
             result.workload,
             one,
-            f"{two.seconds:.3g} s" if two.finished else two,
+            duration(two.seconds) if two.finished else two,
             times(result.second_worker_gain),
-            times(result.intercept_cost) or result.with_intercept,
-            times(result.default_tol_cost) or result.at_default_tol,
+            times(result.intercept_cost),
             f"{one.fits[0].history['epoch'][-1]:.3g}" if one.finished else None,
             f"{result.gradient_pass * 1000:.3g} ms",
             result.passes_per_epoch and f"{result.passes_per_epoch:.2f}",
         ]
 
-    header = ["Workload", "One worker", "Two workers", "Gain", "With intercept", "Default tol"]
+    header = ["Workload", "One worker", "Two workers", "Gain", "With intercept"]
     return table([*header, "Epochs", "Gradient pass", "Passes an epoch"], map(row, results))
 
 
@@ -121,13 +166,19 @@ def solver_table(results: list[Result]) -> str:
     return table(["Workload", *(f'solver="{solver}"' for solver in SOLVERS)], rows)
 
 
-def peer_table(results: list[Result], peers: list[Solver]) -> str:
-    def row(name: str) -> list[object]:
-        timings = [result.peer(name) for result in results]
-        return [name, *("n/a" if timing.status is Status.NOT_APPLICABLE else timing for timing in timings)]
-
-    header = ["Solver", *(result.workload for result in results)]
-    return table(header, map(row, sorted(peer.name for peer in peers)))
+def peer_sections(results: list[Result]) -> Iterator[str]:
+    """The core workloads share their peers, and so one grid. The others have few each."""
+    if core := [result for result in results if result.workload in CORE and result.peers]:
+        names = sorted({timing.solver for result in core for timing in result.peers})
+        rows = ([name, *(result.peer(name) for result in core)] for name in names)
+        yield from ["## Every peer", table(["Solver", *(result.workload for result in core)], rows)]
+    if others := [
+        [result.workload, name, result.peer(name)]
+        for result in results
+        for name in dict.fromkeys(timing.solver for timing in result.peers)
+        if result.workload not in CORE
+    ]:
+        yield from ["## The peers on other shapes", table(["Workload", "Solver", "Time"], others)]
 
 
 if __name__ == "__main__":

@@ -1,45 +1,39 @@
 """The speed that the project holds itself to, as verdicts on the results of one run."""
 
-import statistics
+from collections.abc import Collection
 from pathlib import Path
 
-from bench.harness.report import Verdict, judge_each
+from bench.harness.report import Verdict, judge_each, judge_mean
 from bench.harness.result import Result
-from bench.harness.workloads import WORKLOADS
+from bench.harness.workloads import CORE, SHAPES, WORKLOADS
 
 LONG_FIT = 0.5  # seconds on one worker, from which a second worker must pay
 ROUNDING = 1e-12  # relative error of a mean of losses, and so of a true excess
 
 
 def verdicts(results: list[Result]) -> list[Verdict]:
-    def each(goal: str, ratio: str, **bounds: float) -> Verdict:
-        return judge_each(goal, {r.workload: getattr(r, ratio) for r in results}, len(WORKLOADS), **bounds)
+    def ratios(names: Collection[str], ratio: str = "lead_over_peers") -> dict[str, float | None]:
+        return {result.workload: getattr(result, ratio) for result in results if result.workload in names}
 
+    def each(goal: str, names: Collection[str], ratio: str = "lead_over_peers", **bounds: float) -> Verdict:
+        return judge_each(goal, ratios(names, ratio), len(names), **bounds)
+
+    core, shapes = "on text and tall tables", "on the other shapes"
     return [
-        mean_lead(results),
-        each("no peer is faster on any workload", "lead_over_peers", least=1),
-        each("at least 5 times faster than scikit-learn's saga on each", "lead_over_saga", least=5),
+        judge_mean(f"{core}, at least 4 times as fast as the fastest peer", ratios(CORE), len(CORE), 4),
+        each(f"{core}, at least 1.5 times as fast on each", CORE, least=1.5),
+        judge_mean(f"{shapes}, at least twice as fast as the fastest peer", ratios(SHAPES), len(SHAPES), 2),
+        each(f"{shapes}, over a tenth slower on none", SHAPES, least=1 / 1.1),
+        each(f"{core}, at least 5 times as fast as scikit-learn's saga", CORE, "lead_over_saga", least=5),
         *second_worker(results),
-        each("an intercept takes at most 1.3 times as long", "intercept_cost", most=1.3),
-        each("the default tol takes at most 1.3 times as long as the loosest", "default_tol_cost", most=1.3),
         certificate(results),
     ]
-
-
-def mean_lead(results: list[Result]) -> Verdict:
-    goal = "at least 2 times faster than the fastest peer of each workload, in geometric mean"
-    leads = [result.lead_over_peers for result in results if result.lead_over_peers is not None]
-    if not leads:
-        return Verdict(goal, None, "")
-    mean = statistics.geometric_mean(leads) if min(leads) > 0 else 0.0
-    met = mean >= 2 if len(leads) == len(WORKLOADS) else None
-    return Verdict(goal, met, f"{mean:.2f} over {len(leads)} of {len(WORKLOADS)} workloads")
 
 
 def second_worker(results: list[Result]) -> list[Verdict]:
     timed = [result for result in results if result.ours]
     missing = len(WORKLOADS) - len(timed)
-    long = {r.workload: r.second_worker_gain for r in timed if r.ours[0].seconds > LONG_FIT}
+    long = {r.workload: r.second_worker_gain for r in timed if r.our_entries[0].seconds > LONG_FIT}
     short = {r.workload: r.second_worker_gain for r in timed if r.workload not in long}
     pays = "two workers are at least 1.5 times faster than one where one takes over half a second"
     is_harmless = "two workers are at most a tenth slower than one elsewhere"
@@ -53,9 +47,9 @@ def certificate(results: list[Result]) -> Verdict:
     goal = "the certified gap is never below the true excess"
     checked, understated = 0, set()
     for result in results:
-        runs = [(timing, result.optimum) for timing in [*result.ours, result.at_default_tol]]
-        for timing, optimum in [*runs, (result.with_intercept, result.optimum_with_intercept)]:
-            for fit in timing.fits + timing.trials if timing else []:
+        for timing in result.ours:
+            optimum = result.optima[timing.has_intercept]
+            for fit in timing.fits + timing.trials:
                 checked += 1
                 if not fit.objective - optimum <= fit.gap + ROUNDING * optimum:
                     understated.add(result.workload)

@@ -13,7 +13,7 @@ from bench.harness.result import Result
 from bench.harness.workloads import WORKLOADS
 
 FLOOR = 1e-9  # a fit that sets f* has no excess to put on a log scale
-COLUMNS = 5
+COLUMNS = 4
 
 
 def draw(results: list[Result], path: Path) -> None:
@@ -30,28 +30,29 @@ def draw(results: list[Result], path: Path) -> None:
 
 
 def _panel(axes: Axes, result: Result) -> None:
-    def plot(points: list[tuple[float, float]], style: str, **look: object) -> None:
+    def plot(timing: Timing, points: list[tuple[float, float]], style: str, **look: object) -> None:
         if points:
             seconds, values = zip(*points, strict=True)
-            axes.plot(seconds, [max(result.excess(value), FLOOR) for value in values], style, **look)
+            axes.plot(seconds, [max(result.excess(timing, v), FLOOR) for v in values], style, **look)
 
-    for timing, colour in zip(result.ours, ("#56B4E9", "#0060A8"), strict=False):
+    for timing, colour in zip(result.our_entries, ("#56B4E9", "#0060A8"), strict=False):
         if timing.finished:
             fit = sorted(timing.fits, key=lambda fit: fit.seconds)[len(timing.fits) // 2]
             # The history's clock misses the work around the solver, so end it where the fit ended.
             around = fit.seconds - fit.history["seconds"][-1]
             checks = zip(fit.history["seconds"], fit.history["objective"], strict=True)
             points = [(around + seconds, value) for seconds, value in checks]
-            plot(points, "o-", color=colour, markersize=3, label=f"adsaga, n_jobs={timing.threads}", zorder=3)
+            label = f"adsaga, n_jobs={timing.threads}"
+            plot(timing, points, "o-", color=colour, markersize=3, label=label, zorder=3)
 
     leader, saga = result.fastest_peer, result.peer(SAGA)
     for timing, colour in ((leader, "#D55E00"), (None if saga is leader else saga, "#009E73")):
         if timing:
-            label = timing.solver if timing.finished else f"{timing.solver}: {timing}".removesuffix(" †")
-            plot(_curve(timing), "s-", color=colour, markersize=3, label=label)
+            label = timing.solver if timing.finished else f"{timing.solver}: {timing}"
+            plot(timing, _curve(timing), "s-", color=colour, markersize=3, label=label)
     peers = map(result.peer, dict.fromkeys(timing.solver for timing in result.peers))
-    others = [_curve(peer)[-1] for peer in peers if peer.finished and peer not in (leader, saga)]
-    plot(others, "x", color="0.55", markersize=4, label="other peers")
+    for index, peer in enumerate(peer for peer in peers if peer.finished and peer not in (leader, saga)):
+        plot(peer, _curve(peer)[-1:], "x", color="0.55", markersize=4, label=None if index else "other peers")
 
     axes.axhline(TARGET, color="0.3", linestyle=":", linewidth=1)
     axes.set(xscale="log", yscale="log", ylim=(FLOOR / 2, 1e3), yticks=[1e-9, 1e-6, 1e-3, 1])
