@@ -17,7 +17,7 @@ from adsaga._types import EPSILON, ROUNDING, Floats, Labels
 class Problem:
     """A model x has a row for each column and a last row of intercepts, and a column for each output.
 
-    With `offsets`, the kernels see centred columns, which changes the intercepts and nothing else.
+    With `centres`, the kernels see centred columns, which changes the intercepts and nothing else.
     """
 
     shards: Shards
@@ -31,9 +31,10 @@ class Problem:
     means: Floats  # each column's weighted mean, the intercept's last
     squares: Floats  # each column's weighted mean square, the intercept's last; 0 if it can do nothing
     densities: Floats  # the share of rows that store each column
-    offsets: Floats | None
+    centres: Floats | None
     target_means: Floats
-    zero_loss: float  # of the zero model
+    zero_loss: float  # of margins of zero, or what stands for it as the size of the targets
+    intercepts: Floats  # of `constant_model`
     constant_loss: float  # of `constant_model`, at which the survey leaves the shards checked
 
     @property
@@ -54,16 +55,19 @@ class Problem:
         return self.loss.curvature_near(self.loss.intercept_guess(self.target_means), radius=1.0)
 
     def constant_model(self) -> Floats:
+        """Coefficients as near zero as their bounds allow, and about the best intercepts for them."""
         x = np.zeros(self.shape)
-        if self.fit_intercept:
-            x[-1] = self.loss.intercept_guess(self.target_means)
+        x[-1] = self.intercepts
+        if self.penalty.is_bounded:
+            x = self.penalty.clip(x)
+            x[-1] -= self.fit_intercept * (self.means[:-1] @ x[:-1])
         return x
 
     def centred(self, x: Floats, direction: int = 1) -> Floats:
         """The same model for the centred columns or, with a direction of -1, for the caller's."""
         x = np.array(x, float, order="C")
-        if self.offsets is not None:
-            x[-1] += direction * (self.offsets @ x[:-1])
+        if self.centres is not None:
+            x[-1] += direction * (self.centres @ x[:-1])
         return x
 
     def simplest(self, x: Floats) -> Floats:
@@ -72,7 +76,7 @@ class Problem:
 
     def check(self, x: Floats, with_gradient: bool = True) -> Check:
         """One pass over the rows. Each shard keeps its margins and slopes until the next."""
-        total, gradient = self.shards.ask(_evaluate, x, with_gradient)
+        total, gradient = self.shards.ask(Shard.evaluate, x, with_gradient)
         with np.errstate(over="ignore", invalid="ignore"):  # the caller deals with a point that diverged
             loss = total / self.n_rows
             gradient /= self.n_rows
@@ -82,12 +86,3 @@ class Problem:
         """How far rounding may move an objective of this size. A residual is as coarse as its target."""
         scale = np.sqrt(self.zero_loss if self.classes is None else EPSILON)
         return float(ROUNDING * (objective + np.sqrt(objective) * scale + ROUNDING * scale**2))
-
-
-def _evaluate(shard: Shard, x: Floats, with_gradient: bool) -> tuple[float, Floats]:
-    gradient = shard.zero_model() if with_gradient else None
-    total = sum(
-        shard.table.evaluate(start, stop, x, shard.margins, shard.slopes, gradient)
-        for start, stop in shard.chunks(shard.loss.width)
-    )
-    return total, np.zeros(0) if gradient is None else gradient

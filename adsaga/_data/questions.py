@@ -4,6 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
+from adsaga._types import Floats
+
 Answer = TypeVar("Answer")
 
 
@@ -36,6 +40,24 @@ class Largest:
 
     def __add__(self, other: "Largest") -> "Largest":
         return Largest(max(self.value, other.value))
+
+
+@dataclass(frozen=True)
+class LogOfSum:
+    """An answer that is sent as its logarithm, since the sum itself might overflow."""
+
+    value: float
+
+    @classmethod
+    def of(cls, exponents: Floats, weights: Floats) -> "LogOfSum":
+        """The sum of weights * exp(exponents)."""
+        exponents, weights = exponents[weights > 0], weights[weights > 0]
+        if not len(weights):
+            return cls(-np.inf)
+        return cls(float(exponents.max() + np.log(weights @ np.exp(exponents - exponents.max()))))
+
+    def __add__(self, other: "LogOfSum") -> "LogOfSum":
+        return LogOfSum(float(np.logaddexp(self.value, other.value)))
 
 
 def merge(first: Any, second: Any) -> Any:

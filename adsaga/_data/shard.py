@@ -24,13 +24,16 @@ class Dataset:
     X: Data
     y: Labels
     sample_weight: Floats
+    offset: Floats | None = None  # added to each row's margin
 
     @property
     def n_rows(self) -> int:
         return len(self.y)
 
     def shard(self, start: int, stop: int) -> "Shard":
-        return Shard(view_rows(self.X, start, stop), self.y[start:stop], self.sample_weight[start:stop])
+        rows = slice(start, stop)
+        offset = None if self.offset is None else np.require(self.offset[rows], np.float64, ["C", "A"])
+        return Shard(view_rows(self.X, start, stop), self.y[rows], self.sample_weight[rows], offset)
 
 
 class Shard:
@@ -42,12 +45,14 @@ class Shard:
     table: _core.Table
     entries: Floats
     random: np.random.Generator
-    # As of the latest check.
+    # As of the latest check. The margins include the offset.
     margins: Floats
     slopes: Floats
 
-    def __init__(self, matrix: _core.Matrix, y: Labels, sample_weight: Floats) -> None:
-        self.matrix, self.y, self.sample_weight = matrix, y, sample_weight
+    def __init__(
+        self, matrix: _core.Matrix, y: Labels, sample_weight: Floats, offset: Floats | None = None
+    ) -> None:
+        self.matrix, self.y, self.sample_weight, self.offset = matrix, y, sample_weight, offset
         self.n_rows = matrix.n_rows
         self.cancelled = False
         self.work = 0.0  # in visits of a row, for a virtual clock
@@ -57,7 +62,8 @@ class Shard:
         self.random = np.random.default_rng([seed, self.n_rows])
         self.entries = np.zeros((self.n_rows, loss.width))
         self.margins, self.slopes = np.empty_like(self.entries), np.empty_like(self.entries)
-        self.table = _core.Table(self.matrix, loss.kernel(), self.bias, targets, weights, self.entries)
+        by_row = targets, weights, self.entries, self.offset
+        self.table = _core.Table(self.matrix, loss.kernel(), self.bias, *by_row)
         self._states: dict[type, Any] = {}
 
     def state(self, kind: type[State]) -> State:
@@ -86,7 +92,25 @@ class Shard:
                 raise InterruptedError("the fit was cancelled")
             yield start, min(start + length, count)
 
+    def evaluate(self, x: Floats, with_gradient: bool = True) -> tuple[float, Floats]:
+        """The weighted sums of the losses and of their gradients. It writes `margins` and `slopes`."""
+        gradient = self.zero_model() if with_gradient else None
+        total = sum(
+            self.table.evaluate(start, stop, x, self.margins, self.slopes, gradient)
+            for start, stop in self.chunks(self.loss.width)
+        )
+        return total, np.zeros(0) if gradient is None else gradient
+
+    def curvature(self) -> Floats:
+        """As of the latest check."""
+        return self.loss.curvature_at(self.margins, self.slopes, self.targets)
+
+    def with_offset(self, products: Floats) -> Floats:
+        """The margins of all rows, from their products with a model."""
+        return products if self.offset is None else products + self.offset[:, None]
+
     def multiply(self, rows: Indices, x: Floats) -> Floats:
+        """These rows' products with x, which leave out the offset."""
         margins = np.empty((len(rows), x.shape[1]))
         for start, stop in self.chunks(x.shape[1], len(rows)):
             _core.multiply(self.matrix, self.bias, rows[start:stop], x, margins[start:stop])

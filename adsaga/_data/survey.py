@@ -1,22 +1,21 @@
 """Set-up: the shards agree on classes, weights and column scales, by the same sums however many they are."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from adsaga import _core
-from adsaga._data.layout import packed_if_mostly_zero, without_repeats
+from adsaga._data.layout import packed_if_mostly_zero
+from adsaga._data.moments import centre, column_moments, deviations
 from adsaga._data.problem import Problem
-from adsaga._data.questions import Shards
+from adsaga._data.questions import Largest, LogOfSum, Shards
 from adsaga._data.shard import Shard
-from adsaga._objective.losses import Loss, make_loss
+from adsaga._objective.losses import Loss, Tweedie, make_loss
 from adsaga._objective.penalty import Penalty
-from adsaga._types import EPSILON, HUGE, TINY, Floats, Labels
-
-#: A column is centred if its squared mean is this many times its variance.
-_OFF_CENTRE = 8.0
+from adsaga._objective.registry import LOSSES
+from adsaga._types import HUGE, Floats, Labels
 
 
 @dataclass(frozen=True)
@@ -29,38 +28,49 @@ class Objective:
     classifies: bool
     epsilon: float = 1.35
     class_weight: Mapping[Any, float] | str | None = None
+    power: float = 1.5
+    standardize: bool = False
 
 
 def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int = 0) -> Problem:
     """Bind every shard to the objective. It may be called again, as after a shard is lost."""
-    n_rows, total_weight, target_sum, label_weights, label_types = shards.ask(_census, objective.classifies)
+    count: Callable[[Shard], Any] = _count_labels if objective.classifies else _count_targets
+    (n_rows, total_weight, has_offset), tally = shards.ask(count)
     if n_rows == 0:
         raise ValueError("there are no rows to fit")
     if not 0 < total_weight < np.inf:
         raise ValueError("sample_weight must have a finite sum, and must not be zero for every row")
     if objective.classifies:
+        label_weights, label_types = tally
         classes = _agreed_classes(label_weights, label_types)
         class_totals = np.array([label_weights[label] for label in classes.tolist()])
         scales = _class_weights(objective.class_weight, classes, class_totals)
         total_weight, target_sums = scales @ class_totals, scales * class_totals
     else:
+        target_sum, negated_least = tally
         classes, scales, target_sums = None, np.ones(1), np.array([target_sum])
-    loss = make_loss(objective.loss, len(scales), objective.epsilon)
-    target_means = target_sums / total_weight
+        if LOSSES[objective.loss].log_link:
+            _check_amounts(objective.loss, -negated_least.value, target_sum)
+    loss = make_loss(objective.loss, len(scales), objective.epsilon, objective.power)
+    target_means, penalty = target_sums / total_weight, objective.penalty
+    if has_offset and loss.width > 1:
+        raise ValueError(f"an offset needs two classes, but y has {loss.width}")
     intercepts = loss.intercept_guess(target_means) if objective.fit_intercept else np.zeros(loss.width)
+    if has_offset and objective.fit_intercept:
+        intercepts = _intercepts_with_offset(shards, loss, intercepts)
     n_dense, n_sparse, zero_loss, constant_loss, moments = shards.ask(
         _bind, loss, objective.fit_intercept, intercepts, classes, scales / total_weight * n_rows, seed
     )
     moments /= n_rows
-    offsets = None
-    if may_centre and objective.fit_intercept:
-        offsets = _centre(shards, moments[:, :-1], n_rows)
+    if objective.standardize:
+        penalty = replace(penalty, scales=deviations(shards, moments[:, :-1], n_rows))
+    centres = centre(shards, moments[:, :-1], n_rows) if may_centre and objective.fit_intercept else None
     means, squares, densities = moments
     means[-1], squares[-1], densities[-1] = objective.fit_intercept, objective.fit_intercept, 1
-    return Problem(
+    problem = Problem(
         shards,
         loss,
-        objective.penalty,
+        penalty,
         objective.fit_intercept,
         classes,
         n_rows,
@@ -69,24 +79,74 @@ def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int 
         means,
         squares,
         densities,
-        offsets,
+        centres,
         target_means,
-        zero_loss / n_rows,
+        loss.size_of_targets(target_means, zero_loss / n_rows),
+        intercepts,
         constant_loss / n_rows,
     )
+    if penalty.is_bounded and (start := problem.constant_model())[:-1].any():
+        problem = replace(problem, constant_loss=problem.check(start, with_gradient=False).loss)
+    if not problem.constant_loss < loss.largest_value:
+        raise ValueError(
+            f"loss={objective.loss!r} overflows at the smallest coefficients allowed: check the size of y, "
+            "of the bounds, and of the offset, which is added to the margin (so give an exposure's logarithm)"
+        )
+    return problem
 
 
-def _census(
-    shard: Shard, classifies: bool
-) -> tuple[int, float, float, dict[Any, float], dict[np.dtype, int]]:
+def _check_amounts(loss: str, least: float, total: float) -> None:
+    if least < 0 or (least == 0 and loss == "gamma"):
+        needed = "above 0 ('tweedie' allows zeros)" if loss == "gamma" else "0 or more"
+        raise ValueError(f"loss={loss!r} needs every y to be {needed}, but the least is {least:g}")
+    if not total > 0:
+        raise ValueError(f"loss={loss!r} needs some y above 0, but every y that has any weight is 0")
+
+
+def _intercepts_with_offset(shards: Shards, loss: Loss, without: Floats) -> Floats:
+    """Under a log link the best intercept has a closed form. Otherwise the offset's mean is taken off."""
+    if isinstance(loss, Tweedie):
+        falling, rising = shards.ask(_slope_terms, loss.power)
+        return np.array([falling.value - rising.value])
+    total, weight = shards.ask(_offset_sum)
+    return without - total / weight
+
+
+def _offset(shard: Shard) -> Floats:
+    return np.zeros(shard.n_rows) if shard.offset is None else shard.offset
+
+
+def _offset_sum(shard: Shard) -> tuple[float, float]:
+    return float(shard.sample_weight @ _offset(shard)), float(shard.sample_weight.sum())
+
+
+def _slope_terms(shard: Shard, power: float) -> tuple[LogOfSum, LogOfSum]:
+    weights, offset = shard.sample_weight, _offset(shard)
+    return LogOfSum.of((1 - power) * offset, weights * shard.y), LogOfSum.of((2 - power) * offset, weights)
+
+
+def _census(shard: Shard) -> tuple[int, float, int]:
+    if shard.offset is not None:
+        _check_size("offset", np.abs(shard.offset).max(initial=0))
     with np.errstate(over="ignore"):
-        total_weight = float(shard.sample_weight.sum())
-        if not classifies or shard.n_rows == 0:
-            _check_size("y", np.abs(shard.y).max() if shard.n_rows else 0)
-            return shard.n_rows, total_weight, float(shard.sample_weight @ shard.y), {}, {}
+        return shard.n_rows, float(shard.sample_weight.sum()), shard.offset is not None
+
+
+def _count_targets(shard: Shard) -> tuple[tuple[int, float, int], tuple[float, Largest]]:
+    """The census, the targets' weighted sum, and minus the least of them."""
+    y = np.asarray(shard.y, np.float64)
+    _check_size("y", np.abs(y).max(initial=0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _census(shard), (float(shard.sample_weight @ y), Largest(-float(y.min(initial=np.inf))))
+
+
+def _count_labels(shard: Shard) -> tuple[tuple[int, float, int], tuple[dict[Any, float], dict[Any, int]]]:
+    """The census, each label's weight, and the labels' type."""
+    if shard.n_rows == 0:
+        return _census(shard), ({}, {})
     labels = _distinct(shard.y)
     totals = np.bincount(_class_indices(labels, shard.y), shard.sample_weight, len(labels))
-    return shard.n_rows, total_weight, 0.0, dict(zip(labels.tolist(), totals, strict=True)), {labels.dtype: 1}
+    return _census(shard), (dict(zip(labels.tolist(), totals, strict=True)), {labels.dtype: 1})
 
 
 def _distinct(y: Labels) -> Labels:
@@ -149,10 +209,10 @@ def _bind(
     shard.matrix.centre(None)
     shard.matrix = packed_if_mostly_zero(shard.matrix, shard.chunks())
     shard.weights = weights
-    moments = _column_moments(shard)
+    moments = column_moments(shard)
     _check_size("X", np.sqrt(moments[1].max() / max(weights.sum(), 1)))
     shard.bind(loss, fit_intercept, targets, weights, seed)
-    shard.margins[:] = intercepts
+    shard.margins[:] = shard.with_offset(intercepts)
     constant_loss = _core.evaluate_losses(loss.kernel(), shard.margins, targets, weights, shard.slopes)
     n_sparse = shard.matrix.n_entries if shard.matrix.is_sparse else 0
     return shard.matrix.n_entries - n_sparse, n_sparse, zero_loss, constant_loss, moments
@@ -166,60 +226,3 @@ def _loss_at_zero(loss: Loss, targets: Floats, weights: Floats) -> float:
 def _check_size(name: str, size: float) -> None:
     if not size <= HUGE:
         raise ValueError(f"Input {name} contains NaN, infinity or a value too large (over {HUGE:g})")
-
-
-def _column_moments(shard: Shard) -> Floats:
-    """Three rows: each column's weighted sum, weighted sum of squares and number of stored entries."""
-    matrix = shard.matrix
-    if not matrix.is_sparse:
-        moments = np.zeros((3, matrix.n_columns + 1))
-        for start, stop in shard.chunks():
-            _core.scan_dense(matrix, start, stop, shard.weights, moments[0], moments[1])
-        moments[2] = shard.n_rows
-        return moments
-    tally = _aligned_zeros(4 * (matrix.n_columns + 1)).reshape(-1, 4)
-    if any(_core.scan_sparse(matrix, start, stop, shard.weights, tally) for start, stop in shard.chunks()):
-        shard.matrix = without_repeats(matrix)
-        return _column_moments(shard)
-    return np.ascontiguousarray(tally[:, :3].T)
-
-
-def _aligned_zeros(count: int) -> Floats:
-    """Zeros that start on a cache line, so that no group of four straddles two."""
-    padded = np.zeros(count + 8)
-    return padded[-padded.ctypes.data % 64 // 8 :][:count]
-
-
-def _centre(shards: Shards, moments: Floats, n_rows: int) -> Floats | None:
-    """Centre the columns that lie close to the intercept's, and update their moments.
-
-    Only a column that every row stores can be centred without filling the matrix in.
-    """
-    means, squares, densities = moments
-    full = np.flatnonzero(densities == 1)
-    variances = squares[full] - means[full] ** 2
-    # Many mildly off-centre columns do as much harm as one that is far off.
-    ratios = means[full] ** 2 / np.maximum(variances, EPSILON * squares[full] + TINY)
-    if ratios.sum() < _OFF_CENTRE * np.sqrt(max(len(full), 1)):
-        return None
-    offsets = np.zeros(len(means))
-    offsets[full] = means[full]
-    if ratios.max() > EPSILON**-0.5:  # the variance above is mostly rounding, so measure it again
-        residual_means, residual_squares = shards.ask(_moments_about, offsets)[:2, full] / n_rows
-        offsets[full] += residual_means
-        variances = residual_squares - residual_means**2
-        variances[variances <= EPSILON**0.5 * residual_squares] = (
-            0  # a constant, which the intercept does for free
-        )
-    shards.poll(_set_offsets, offsets)
-    means[full], squares[full] = 0, variances
-    return offsets
-
-
-def _set_offsets(shard: Shard, offsets: Floats) -> None:
-    shard.matrix.centre(offsets)
-
-
-def _moments_about(shard: Shard, offsets: Floats) -> Floats:
-    _set_offsets(shard, offsets)
-    return _column_moments(shard)

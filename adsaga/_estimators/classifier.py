@@ -84,6 +84,7 @@ class ADSAGAClassifier(ClassifierMixin, LinearEstimator):
             bool(self.fit_intercept),
             True,
             class_weight=self.class_weight,
+            standardize=bool(self.standardize),
         )
 
     def _checked_targets(self, y: Labels) -> Labels:

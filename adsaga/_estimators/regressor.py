@@ -88,6 +88,8 @@ class ADSAGARegressor(RegressorMixin, LinearEstimator):
             bool(self.fit_intercept),
             False,
             float(self.epsilon),
+            power=float(self.power),
+            standardize=bool(self.standardize),
         )
 
     def _solve(

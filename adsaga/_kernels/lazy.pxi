@@ -81,6 +81,7 @@ cdef class LazyWorker(Worker):
             self.catch_up(row.columns[t])
             for k in range(width):
                 self.margins[k] += row.values[t] * self.h[row.columns[t] * width + k]
+        self.table.add_offset(i, &self.margins[0])
         self.table.loss.evaluate(&self.margins[0], &self.table.targets[i], 1, slopes, NULL)
 
     cdef void descend(self, Py_ssize_t i, const double *slopes) noexcept nogil:

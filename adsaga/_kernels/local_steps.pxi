@@ -173,6 +173,7 @@ cdef class LocalStepWorker(Worker):
             length = max(length, 0.0)
         for k in range(width):
             margins[k] = margins[k] * self.common_step + intercept_step * intercepts[k] - slopes[k]
+        self.table.add_offset(i, margins)
         curvature = self.table.loss.settle(margins, self.table.targets[i], entry, share * length, slopes)
         for k in range(width):
             entry[k], slopes[k] = slopes[k], share * (entry[k] - slopes[k])

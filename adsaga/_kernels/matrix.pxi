@@ -29,9 +29,9 @@ cdef class Matrix:
     cdef const char *values
     cdef const char *columns
     cdef const char *starts
-    cdef const double *offsets
+    cdef const double *centres
     cdef readonly tuple arrays
-    cdef object offset_array
+    cdef object centre_array
 
     def __init__(self, values, Py_ssize_t n_columns, columns=None, starts=None):
         self.arrays = values, columns, starts
@@ -46,11 +46,11 @@ cdef class Matrix:
         else:
             self.n_rows, self.n_entries, self.longest_row = len(values), values.size, n_columns
 
-    def centre(self, const double[::1] offsets):
-        """From now on, every stored value is read less its column's offset; or as it is, given None."""
-        self.offset_array, self.offsets = offsets, NULL
-        if offsets is not None:
-            self.offsets = &offsets[0]
+    def centre(self, const double[::1] centres):
+        """From now on, every stored value is read less its column's centre; or as it is, given None."""
+        self.centre_array, self.centres = centres, NULL
+        if centres is not None:
+            self.centres = &centres[0]
 
     cdef inline Py_ssize_t start(self, Py_ssize_t i) noexcept nogil:
         if not self.is_sparse:
@@ -74,8 +74,8 @@ cdef class Matrix:
             row.values = values
         else:
             row.values = <const double *> self.values + first
-        if self.offsets != NULL:
-            simd.subtract(row, self.offsets, values)
+        if self.centres != NULL:
+            simd.subtract(row, self.centres, values)
             row.values = values
 
     cdef inline void prefetch_start(self, Py_ssize_t i) noexcept nogil:

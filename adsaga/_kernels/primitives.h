@@ -176,16 +176,16 @@ TARGET static void PRIMITIVE(widen)(const float *restrict values, ptrdiff_t n, d
     for (ptrdiff_t t = 0; t < n; t++) out[t] = values[t];
 }
 
-/* out = the row's values less their columns' offsets; `out` may be the row's own values */
-TARGET static void PRIMITIVE(subtract)(const Row *row, const double *restrict offsets, double *out) {
+/* out = the row's values less their columns' centres; `out` may be the row's own values */
+TARGET static void PRIMITIVE(subtract)(const Row *row, const double *restrict centres, double *out) {
     const double *a = row->values;
     ptrdiff_t n = row->length;
     if (row->columns) {
-        for (ptrdiff_t t = 0; t < n; t++) out[t] = a[t] - offsets[row->columns[t]];
+        for (ptrdiff_t t = 0; t < n; t++) out[t] = a[t] - centres[row->columns[t]];
         return;
     }
 #pragma omp simd
-    for (ptrdiff_t t = 0; t < n; t++) out[t] = a[t] - offsets[t];
+    for (ptrdiff_t t = 0; t < n; t++) out[t] = a[t] - centres[t];
 }
 
 TARGET static void PRIMITIVE(add_moments)(const double *restrict a, ptrdiff_t n, double weight,

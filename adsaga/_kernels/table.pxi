@@ -9,27 +9,37 @@ cdef enum:
 
 @cython.final
 cdef class Table:
-    """Row i's term is weights[i] * loss(targets[i], row . x), with the intercept as a column of `bias`."""
+    """Row i's term is weights[i] * loss(targets[i], row . x + offset[i]).
+
+    The intercept is a column of `bias`. Only a loss with one output may have an offset.
+    """
 
     cdef readonly Matrix matrix
     cdef readonly Py_ssize_t width
     cdef LossKernel loss
     cdef double bias
-    cdef const double[::1] targets, weights
+    cdef const double[::1] targets, weights, offset
     cdef double[:, ::1] entries
 
     def __init__(
         self, Matrix matrix, LossKernel loss, double bias,
         const double[::1] targets, const double[::1] weights, double[:, ::1] entries,
+        const double[::1] offset=None,
     ):
         self.matrix, self.loss, self.width, self.bias = matrix, loss, loss.width, bias
-        self.targets, self.weights, self.entries = targets, weights, entries
+        self.targets, self.weights, self.entries, self.offset = targets, weights, entries, offset
+
+    cdef inline void add_offset(self, Py_ssize_t i, double *margin) noexcept nogil:
+        if self.offset is not None:
+            margin[0] += self.offset[i]
 
     cdef inline void prefetch_entry(self, Py_ssize_t i) noexcept nogil:
         self.matrix.prefetch_start(i)
         prefetch(&self.targets[i])
         prefetch(&self.weights[i])
         prefetch(&self.entries[i, 0])
+        if self.offset is not None:
+            prefetch(&self.offset[i])
 
     cdef inline void prefetch_visit(self, const Py_ssize_t *rows, Py_ssize_t t, Py_ssize_t n) noexcept nogil:
         """While rows[t] is visited, fetch what the next ones need: first where they are, then themselves."""
@@ -53,6 +63,7 @@ cdef class Table:
                 for slot in range(min(batch.capacity, stop - first)):
                     batch.load(slot, first + slot)
                     batch.multiply_row(slot, &x[0, 0], &margins[first, 0])
+                    self.add_offset(first + slot, &margins[first + slot, 0])
                 batch.finish_multiply(&x[0, 0], &margins[first, 0])
                 self.loss.evaluate(
                     &margins[first, 0], &self.targets[first], batch.count, &slopes[first, 0], losses

@@ -97,6 +97,7 @@ cdef class BlockWorker(Worker):
                 self.table.prefetch_visit(&self.drawn[0], first + slot, self.n_drawn)
                 self.batch.load(slot, self.drawn[first + slot])
                 self.batch.multiply_row(slot, &self.x[0], &self.scales[0, 0])
+                self.table.add_offset(self.drawn[first + slot], &self.scales[slot, 0])
                 targets[slot] = self.table.targets[self.drawn[first + slot]]
             self.batch.finish_multiply(&self.x[0], &self.scales[0, 0])
             slopes = &self.slopes[first if self.shares else 0, 0]

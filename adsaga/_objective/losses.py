@@ -11,7 +11,7 @@ import numpy as np
 
 from adsaga import _core
 from adsaga._objective.registry import LOSSES
-from adsaga._types import EPSILON, TINY, Floats
+from adsaga._types import EPSILON, HUGE, TINY, Floats
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,11 @@ class Loss(ABC):
     couples_outputs: ClassVar[bool] = False
     #: Whether the curvature is the same everywhere.
     is_quadratic: ClassVar[bool] = False
+    #: The kernel is exact up to this, and beyond it only stays finite.
+    largest_value: ClassVar[float] = np.inf
 
     @classmethod
-    def build(cls, width: int, epsilon: float) -> "Loss":
+    def build(cls, width: int, epsilon: float, power: float) -> "Loss":
         return cls(width)
 
     @abstractmethod
@@ -33,6 +35,10 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, slopes: Floats, targets: Floats) -> Floats:
         """Second derivatives where the loss has these slopes, which may be a check's or the table's."""
+
+    def curvature_at(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
+        """The same, where the margins are known too."""
+        return self.curvature(slopes, targets)
 
     @abstractmethod
     def curvature_near(self, margins: Floats, radius: float) -> float:
@@ -58,6 +64,10 @@ class Loss(ABC):
     def intercept_guess(self, target_means: Floats) -> Floats:
         """The best constant model, or near it, from the mean target or from the classes' shares."""
 
+    def size_of_targets(self, target_means: Floats, loss_at_zero: float) -> float:
+        """As a loss, against which rounding is judged."""
+        return loss_at_zero
+
     def respond(self, curvature: Floats, moves: Floats) -> Floats:
         """How the slopes change when the margins move."""
         return curvature * moves
@@ -75,7 +85,7 @@ class Huber(Loss):
     epsilon: float = np.inf
 
     @classmethod
-    def build(cls, width: int, epsilon: float) -> Loss:
+    def build(cls, width: int, epsilon: float, power: float) -> Loss:
         return cls(width, np.inf if cls.is_quadratic else epsilon)
 
     def kernel(self) -> _core.LossKernel:
@@ -146,7 +156,7 @@ class SquaredHinge(Loss):
 @dataclass(frozen=True)
 class Logistic(Loss):
     @classmethod
-    def build(cls, width: int, epsilon: float) -> Loss:
+    def build(cls, width: int, epsilon: float, power: float) -> Loss:
         return cls() if width == 1 else Multinomial(width)
 
     def kernel(self) -> _core.LossKernel:
@@ -221,10 +231,93 @@ class Multinomial(Loss):
         return curvature / np.maximum(np.einsum("ik->i", curvature), TINY)[:, None]
 
 
+@dataclass(frozen=True)
+class Tweedie(Loss):
+    """Half the unit deviance at the mean exp(margin), for a variance that goes as the mean to this power."""
+
+    power: float = 1.5
+
+    largest_value = HUGE * 1e10
+
+    @classmethod
+    def build(cls, width: int, epsilon: float, power: float) -> Loss:
+        return cls(width, power) if cls is Tweedie else cls()
+
+    def kernel(self) -> _core.TweedieKernel:
+        return _core.TweedieKernel(self.power)
+
+    def curvature(self, slopes: Floats, targets: Floats) -> Floats:
+        return self.curvature_at(self.kernel().margins(slopes[:, 0], targets)[:, None], slopes, targets)
+
+    def curvature_at(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
+        return self.kernel().losses_and_curvatures(margins[:, 0], targets)[1][:, None]
+
+    def curvature_near(self, margins: Floats, radius: float) -> float:
+        """For a row whose target is its mean."""
+        up, down = 2 - self.power, self.power - 1
+        return float(np.exp(up * margins[0] + max(up, down) * radius))
+
+    def cautious_curvature(self, margins: Floats, targets: Floats) -> Floats:
+        # At the target's own margin, which a row that is too flat would be thrown far beyond.
+        at_target = np.where(targets > 0, targets ** (2 - self.power), 0.0)[:, None]
+        return np.maximum(self.curvature_at(margins, margins, targets), at_target)
+
+    def dual_curvature(self, slopes: Floats, targets: Floats) -> Floats:
+        return np.abs(slopes) + (targets ** (2 - self.power))[:, None]
+
+    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
+        return np.where(targets[:, None] > 0, slopes, np.maximum(slopes, 0))
+
+    def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
+        kernel = self.kernel()
+        touching = kernel.margins(slopes[:, 0], targets, margins[:, 0])
+        return slopes[:, 0] * (touching - margins[:, 0]) - kernel.losses_and_curvatures(touching, targets)[0]
+
+    def intercept_guess(self, target_means: Floats) -> Floats:
+        return np.log(target_means)
+
+    def size_of_targets(self, target_means: Floats, loss_at_zero: float) -> float:
+        """A margin of zero may be exponentially far off, so the loss is taken to be quadratic."""
+        margins = self.intercept_guess(target_means)
+        return self.curvature_near(margins, 0.0) * float(1 + margins[0] ** 2) / 2
+
+
+@dataclass(frozen=True)
+class Poisson(Tweedie):
+    power: float = 1.0
+
+    def curvature(self, slopes: Floats, targets: Floats) -> Floats:
+        return np.maximum(slopes + targets[:, None], EPSILON * targets[:, None])
+
+    def curvature_at(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
+        return self.curvature(slopes, targets)
+
+    dual_curvature = curvature
+
+    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
+        return np.maximum(slopes, -targets[:, None])
+
+
+@dataclass(frozen=True)
+class Gamma(Tweedie):
+    power: float = 2.0
+
+    def curvature(self, slopes: Floats, targets: Floats) -> Floats:
+        return np.maximum(1 - slopes, EPSILON)
+
+    def curvature_at(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
+        return self.curvature(slopes, targets)
+
+    dual_curvature = curvature
+
+    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
+        return np.minimum(slopes, 1)
+
+
 def _label_cells(targets: Floats) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(len(targets)), targets.astype(np.intp)
 
 
-def make_loss(name: str, n_classes: int, epsilon: float) -> Loss:
+def make_loss(name: str, n_classes: int, epsilon: float, power: float = 1.5) -> Loss:
     loss_type: type[Loss] = globals()[LOSSES[name].class_name]
-    return loss_type.build(n_classes if n_classes > 2 else 1, epsilon)
+    return loss_type.build(n_classes if n_classes > 2 else 1, epsilon, power)

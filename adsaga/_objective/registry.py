@@ -6,6 +6,7 @@ from typing import NamedTuple
 class Entry(NamedTuple):
     class_name: str  # in `losses`
     classifies: bool
+    log_link: bool = False  # whether it predicts exp(margin)
 
 
 LOSSES = {
@@ -13,6 +14,9 @@ LOSSES = {
     "squared_hinge": Entry("SquaredHinge", classifies=True),
     "squared_error": Entry("SquaredError", classifies=False),
     "huber": Entry("Huber", classifies=False),
+    "poisson": Entry("Poisson", classifies=False, log_link=True),
+    "gamma": Entry("Gamma", classifies=False, log_link=True),
+    "tweedie": Entry("Tweedie", classifies=False, log_link=True),
 }
 
 CLASSIFIER_LOSSES = tuple(name for name, entry in LOSSES.items() if entry.classifies)

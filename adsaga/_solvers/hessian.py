@@ -107,7 +107,7 @@ class Hessian:
 
 
 def _estimate(shard: Shard, recipe: Recipe) -> Floats:
-    curvature = shard.loss.curvature(shard.slopes, shard.targets)
+    curvature = shard.curvature()
     if recipe.damping:
         cautious = shard.loss.cautious_curvature(shard.margins, shard.targets)
         curvature = np.maximum(curvature, recipe.damping * cautious)

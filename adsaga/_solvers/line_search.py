@@ -48,7 +48,7 @@ def _search(problem: Problem, x: Floats, move: Floats, descent: float) -> float:
 
 def _prepare_line(shard: Shard, x: Floats, move: Floats) -> None:
     rows, line = np.arange(shard.n_rows), shard.state(_Line)
-    line.start, line.velocity = shard.multiply(rows, x), shard.multiply(rows, move)
+    line.start, line.velocity = shard.with_offset(shard.multiply(rows, x)), shard.multiply(rows, move)
 
 
 def _loss_slope(shard: Shard, length: float) -> float:

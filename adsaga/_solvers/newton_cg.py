@@ -87,7 +87,7 @@ class _Curved:
 
 
 def _note_curvature(shard: Shard) -> None:
-    curvature, curved = shard.loss.curvature(shard.slopes, shard.targets), shard.state(_Curved)
+    curvature, curved = shard.curvature(), shard.state(_Curved)
     curved.rows = np.flatnonzero(curvature.any(axis=1))
     curved.curvature = curvature[curved.rows]
 
