@@ -5,20 +5,35 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from adsaga._estimators.classifier import ADSAGAClassifier
+    from adsaga._estimators.cross_validated import ADSAGAClassifierCV, ADSAGARegressorCV
     from adsaga._estimators.regressor import ADSAGARegressor
     from adsaga._minimize import minimize
     from adsaga._model_file import load, save
+    from adsaga._path import path
     from adsaga._simulation import simulate
 
 __version__ = "0.1.0"
-__all__ = ["ADSAGAClassifier", "ADSAGARegressor", "load", "minimize", "save", "simulate"]
+__all__ = [
+    "ADSAGAClassifier",
+    "ADSAGAClassifierCV",
+    "ADSAGARegressor",
+    "ADSAGARegressorCV",
+    "load",
+    "minimize",
+    "path",
+    "save",
+    "simulate",
+]
 
 # Names load on first use, so that `adsaga --help` need not wait for scikit-learn.
 _HOMES = {
     "ADSAGAClassifier": "_estimators.classifier",
+    "ADSAGAClassifierCV": "_estimators.cross_validated",
     "ADSAGARegressor": "_estimators.regressor",
+    "ADSAGARegressorCV": "_estimators.cross_validated",
     "load": "_model_file",
     "minimize": "_minimize",
+    "path": "_path",
     "save": "_model_file",
     "simulate": "_simulation",
 }

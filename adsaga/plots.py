@@ -1,4 +1,4 @@
-"""Pictures of a fit, on matplotlib axes: its coefficients, how it converged, and what each worker did."""
+"""Pictures of a fit, on matplotlib axes: its coefficients, its choice of penalty, and how it went."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -7,14 +7,16 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from adsaga._effects import rank_effects
+from adsaga._estimators.search import standard_errors
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
     from matplotlib.ticker import EngFormatter, MaxNLocator
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("plots need matplotlib: pip install 'adsaga[plot]'", name=error.name) from error
+    raise ModuleNotFoundError("plots need matplotlib: pip install matplotlib", name=error.name) from error
 
-__all__ = ["coefficients", "convergence", "workers"]
+__all__ = ["coefficient_path", "coefficients", "convergence", "validation_curve", "workers"]
 
 _AXIS_LABELS = {
     "epoch": "epochs (passes over the rows)",
@@ -83,6 +85,115 @@ def coefficients(fit: Any, *, top: int = 20, ax: Axes | None = None) -> Axes:
     ax.grid(axis="x", alpha=0.3)
     ax.set_axisbelow(True)
     return ax
+
+
+def coefficient_path(path: Any, *, top: int = 10, alpha: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw each coefficient against alpha, with the strongest penalty on the left.
+
+    Parameters
+    ----------
+    path : what `adsaga.path` returns
+    top : int, default 10
+        How many lines get a colour and a name: those that are largest in the mean. The rest are grey.
+        Columns without names are numbered from 1.
+    alpha : float, optional
+        Where to draw a vertical line, such as at the ``alpha_`` that cross-validation chose.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if top < 0:
+        raise ValueError(f"top must be 0 or more, not {top}")
+    if not hasattr(path, "coefs"):
+        raise TypeError(f"coefficient_path takes what adsaga.path returns, not {type(path).__name__}")
+    lines, n_columns = path.coefs.reshape(len(path.alphas), -1).T, path.coefs.shape[-1]
+    sizes = np.abs(lines).sum(axis=1)
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+
+    ax = _axes(ax)
+    others = np.stack(np.broadcast_arrays(path.alphas, lines[order[top:]]), axis=-1)
+    ax.add_collection(LineCollection(list(others), colors="0.75", linewidths=0.7))
+    handles, names = [], []
+    for at in order[:top]:
+        output, column = divmod(at, n_columns)
+        name = (
+            f"feature {column + 1}" if path.coef_names is None else _shortened(str(path.coef_names[column]))
+        )
+        names.append(
+            name if len(lines) == n_columns else f"{name} (class {_shortened(str(path.classes[output]))})"
+        )
+        handles += ax.plot(path.alphas, lines[at], marker="." if len(path.alphas) <= 10 else "")
+    if alpha is not None:
+        handles.append(ax.axvline(alpha, color="black", linestyle="--", linewidth=1))
+        names.append(f"alpha = {alpha:.3g}")
+    if handles:
+        legend = ax.legend(
+            handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    ax.set_ylabel("coefficient")
+    _set_alpha_axis(ax, path.alphas)
+    return ax
+
+
+def validation_curve(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the mean held-out score against alpha, with bars of one standard error, and mark the choice.
+
+    There is a curve for each `l1_ratio`. Under the default scoring they show the loss, so lower is better.
+
+    Parameters
+    ----------
+    model : fitted ADSAGAClassifierCV or ADSAGARegressorCV
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not hasattr(_estimator(model), "n_splits_") or not hasattr(model, "alphas_"):
+        raise TypeError(f"validation_curve takes a cross-validated estimator, not {type(model).__name__}")
+    results = model.cv_results_
+    alphas, l1_ratios = results["param_alpha"], results["param_l1_ratio"]
+    means = _series(results, "mean_test_score", "y") * (-1 if model.scoring is None else 1)
+    errors = standard_errors(results, model.n_splits_)
+
+    ax = _axes(ax)
+    ratios = list(dict.fromkeys(l1_ratios.tolist()))
+    for ratio in ratios:
+        rows = l1_ratios == ratio
+        label = f"l1_ratio = {ratio:g}" if len(ratios) > 1 else "mean of the folds ± standard error"
+        bars = ax.errorbar(alphas[rows], means[rows], errors[rows], marker=".", elinewidth=0.8, label=label)
+        bars.lines[2][0].set_alpha(0.45)
+    if (best := results["rank_test_score"].argmin()) != model.best_index_:
+        ax.axvline(
+            alphas[best], color="black", linestyle=":", linewidth=1, label=f"best: alpha = {alphas[best]:.3g}"
+        )
+    label = f"chosen: alpha = {model.alpha_:.3g}" + f", l1_ratio = {model.l1_ratio_:g}" * (len(ratios) > 1)
+    ax.axvline(model.alpha_, color="black", linestyle="--", linewidth=1, label=label)
+    if model.scoring is None:
+        ax.set_ylabel("held-out loss (lower is better)")
+    else:
+        is_named = isinstance(model.scoring, str) and model.scoring.isidentifier()
+        ax.set_ylabel(f"held-out {model.scoring if is_named else 'score'} (higher is better)")
+    ax.legend(framealpha=0.9, edgecolor="none")
+    _set_alpha_axis(ax, alphas)
+    return ax
+
+
+def _set_alpha_axis(ax: Axes, alphas: np.ndarray) -> None:
+    if alphas.all():
+        ax.set_xscale("log")
+    elif alphas.any():
+        ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min())
+    ax.autoscale_view()
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("alpha (the penalty weakens to the right)")
+    ax.grid(alpha=0.3)
 
 
 def convergence(

@@ -83,7 +83,7 @@ def test_what_cannot_be_drawn_is_named(model, runs, ax):
 def test_without_matplotlib_the_error_says_what_to_install():
     code = "import sys; sys.modules['matplotlib'] = None; import adsaga.plots"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert "pip install 'adsaga[plot]'" in result.stderr
+    assert "pip install matplotlib" in result.stderr
 
 
 def test_coefficients_are_bars_with_the_largest_on_top_and_none_for_a_zero(ax):
@@ -102,3 +102,40 @@ def test_a_few_classes_get_a_bar_each(ax, n_classes, n_bars):
     plots.coefficients(model, top=2, ax=ax)
     assert len(ax.patches) == n_bars
     assert max(abs(bar.get_width()) for bar in ax.patches) == abs(model.coef_).max()
+
+
+@pytest.mark.parametrize("alphas", [8, [1.0, 0.1, 0.0]])
+def test_the_path_names_its_largest_coefficients(alphas, ax):
+    frame = pd.DataFrame(X, columns=["a", "_$b$", "c"])
+    path = adsaga.path(adsaga.ADSAGARegressor(l1_ratio=1), frame, y, alphas=alphas)
+    plots.coefficient_path(path, top=2, alpha=0.1, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_$b$", "a", "alpha = 0.1"]
+    np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [path.alphas, path.coefs[:, 1]])
+    np.testing.assert_array_equal(ax.collections[0].get_segments()[0].T, [path.alphas, path.coefs[:, 2]])
+    assert ax.get_xlim()[0] > path.alphas[0] > path.alphas[-1] > ax.get_xlim()[1]
+
+
+def test_the_path_of_several_classes(ax):
+    labels = np.array(["low", "middle", "high"])[np.digitize(y, [-1, 1])]
+    plots.coefficient_path(adsaga.path(adsaga.ADSAGAClassifier(), X, labels, alphas=3), top=2, ax=ax)
+    names = {text.get_text() for text in ax.get_legend().get_texts()}
+    assert names == {"feature 2 (class low)", "feature 2 (class high)"}
+
+
+@pytest.mark.parametrize(("scoring", "sign"), [(None, -1), ("r2", 1)])
+def test_the_validation_curve_has_standard_errors(scoring, sign, ax):
+    model = adsaga.ADSAGARegressorCV(alphas=4, l1_ratio=[0.5, 1], cv=3, scoring=scoring).fit(X, y)
+    plots.validation_curve(model, ax=ax)
+    scores = sign * np.array([model.cv_results_[f"split{fold}_test_score"][1::2] for fold in range(3)])
+    line, _, (bars,) = ax.containers[1]
+    np.testing.assert_allclose(line.get_xydata().T, [model.alphas_[1], scores.mean(axis=0)])
+    lengths = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
+    np.testing.assert_allclose(lengths, 2 * scores.std(axis=0, ddof=1) / np.sqrt(3))
+    assert ax.lines[-1].get_xdata()[0] == model.alpha_
+
+
+def test_a_plain_fit_has_no_path_or_curve(model, ax):
+    with pytest.raises(TypeError, match="cross-validated estimator, not ADSAGARegressor"):
+        plots.validation_curve(model, ax=ax)
+    with pytest.raises(TypeError, match=r"what adsaga\.path returns"):
+        plots.coefficient_path(model, ax=ax)

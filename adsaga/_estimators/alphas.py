@@ -1,0 +1,90 @@
+"""What paths and cross-validation share: the alphas that were asked for, a progress bar, and one warning."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from adsaga._data.shard import Dataset
+from adsaga._engine.stopping import Progress
+from adsaga._solvers.path import Grid
+from adsaga._types import Floats
+
+
+def checked_alphas(alphas: Any, min_ratio: Any) -> Floats | Grid:
+    """A list of alphas comes back falling."""
+    if min_ratio is not None and not (isinstance(min_ratio, Real) and 0 < float(min_ratio) < 1):
+        raise ValueError(f"alpha_min_ratio must be None or a number between 0 and 1; got {min_ratio!r}")
+    if isinstance(alphas, Integral) and not isinstance(alphas, bool) and int(alphas) >= 1:
+        return Grid(int(alphas), None if min_ratio is None else float(min_ratio))
+    values = numbers_in(alphas)
+    if values is None or not (values >= 0).all():
+        raise ValueError(
+            f"alphas must be a count, 1 or more, or a list of finite numbers, 0 or more; got {alphas!r}"
+        )
+    if min_ratio is not None:
+        raise ValueError("alpha_min_ratio says where a count of alphas ends; with a list, leave it at None")
+    return -np.sort(-values)
+
+
+def numbers_in(sequence: Any) -> Floats | None:
+    """None unless it is a flat sequence of one or more finite numbers."""
+    try:
+        values = np.asarray(sequence)
+    except ValueError:  # it is ragged
+        return None
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or not len(values) or not np.isfinite(values).all():
+        return None
+    return values.astype(np.float64)
+
+
+def of_one_target(dataset: Dataset) -> Dataset:
+    if dataset.y.ndim > 1:
+        raise ValueError(
+            f"a path of alphas is for one target, but y has {dataset.y.shape[1]} columns; fit each by itself"
+        )
+    return dataset
+
+
+class Shortfalls:
+    """Gathers the warnings of many fits into one."""
+
+    def __init__(self) -> None:
+        self._n_fits = 0
+        self._warnings: list[tuple[float, str]] = []
+        self._lock = threading.Lock()
+
+    def note(self, alpha: float, progress: Progress) -> None:
+        with self._lock:
+            self._n_fits += 1
+            if progress.warning:
+                self._warnings.append((alpha, progress.warning))
+
+    @property
+    def sentence(self) -> str | None:
+        if not self._warnings:
+            return None
+        alpha, warning = max(self._warnings)
+        return (
+            f"{len(self._warnings)} of {self._n_fits} fits along the path are not certified. "
+            f"That with the largest alpha, {alpha:.3g}: {warning}"
+        )
+
+
+@contextmanager
+def counting_bar(verbose: int, n_fits: int) -> Iterator[Callable[[str], None]]:
+    """Gives a function to call after each fit, from any thread, with a description."""
+    if not verbose:
+        yield lambda description: None
+        return
+    from rich import progress as widgets
+    from rich.console import Console
+
+    counts = widgets.BarColumn(), widgets.MofNCompleteColumn(), widgets.TimeElapsedColumn()
+    columns = *counts, widgets.TextColumn("{task.description}")
+    with widgets.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("setting up", total=n_fits)
+        yield lambda description: bar.update(task, advance=1, description=description)

@@ -1,0 +1,334 @@
+"""The estimators that choose their own penalty."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
+from sklearn.utils import Tags
+
+from adsaga._data.problem import Problem
+from adsaga._data.shard import Dataset
+from adsaga._data.survey import Objective, survey
+from adsaga._engine.cluster import Cluster
+from adsaga._engine.settings import Settings
+from adsaga._engine.stopping import Progress
+from adsaga._estimators.alphas import Shortfalls, checked_alphas, counting_bar, numbers_in, of_one_target
+from adsaga._estimators.base import LinearEstimator, worker_report
+from adsaga._estimators.classifier import ADSAGAClassifier
+from adsaga._estimators.folds import Folds, SplitFolds, local_cluster, splits_of
+from adsaga._estimators.parameters import check_parameters, one_of
+from adsaga._estimators.progress_bar import Display
+from adsaga._estimators.regressor import ADSAGARegressor
+from adsaga._estimators.scorers import Scorer, check_scoring, is_summable
+from adsaga._estimators.scoring import SUMMABLE
+from adsaga._estimators.search import Line, Search, choose, results_of
+from adsaga._estimators.shard_folds import ShardFolds
+from adsaga._solvers.path import Grid, alpha_grid
+from adsaga._types import Data, Floats
+
+_DOCSTRING = """{summary}
+
+For each fold it fits a path of alphas to the training rows, and scores every point on the held-out rows.
+It ends with a fit to all rows at the chosen alpha, and then serves as an `{single}`.
+
+Parameters
+----------
+loss : str
+    As for `{single}`, whose other parameters it takes too, except `alpha`.
+alphas : int or list of float, default=100
+    The alphas to try. A count means a geometric grid that falls from the least alpha at which every
+    penalised coefficient is zero (under pure L2, negligible).
+alpha_min_ratio : float, optional
+    The grid's last alpha over its first. By default 1e-4, or 1e-2 if there are more columns than rows.
+l1_ratio : float or list of float, default=0.0
+    Each one gets a path of its own. 1 is the lasso, and 0 is ridge.
+cv : int, splitter or iterable of (train, test) row numbers, default=5
+    As for ``GridSearchCV``: a number means ``{splitter}``, without shuffling. On a cluster, only a number.
+scoring : str or callable, optional
+    A scikit-learn scorer; higher is better. By default, minus the mean loss of the held-out rows.
+    On a cluster, only the names of scores that are functions of sums, and so not "roc_auc".
+rule : "best" or "1se", default="best"
+    "1se" takes the largest alpha whose mean score is within one standard error of the best.
+n_jobs : int or None, default=None
+    Threads. They take different folds, and are the workers of the last fit.
+
+Attributes
+----------
+alpha_, l1_ratio_ : float
+    The choice.
+alphas_ : ndarray of shape (n_alphas,)
+    Those tried, falling. If `l1_ratio` is a list, there is a row for each of its entries.
+cv_results_ : dict of equal-length columns
+    As ``GridSearchCV``'s: ``param_alpha``, ``param_l1_ratio``, ``params``, ``split0_test_score`` and so on,
+    ``mean_test_score``, ``std_test_score`` and ``rank_test_score``.
+best_index_ : int
+    The row of `cv_results_` that was chosen.
+best_score_ : float
+    Its mean score.
+n_splits_ : int
+    The number of folds.
+coef_, intercept_ : ndarray or float
+    Of the last fit, like every other attribute of `{single}`.
+"""
+
+_OF_THE_SEARCH = "alphas", "alpha_min_ratio", "cv", "scoring", "rule"
+
+
+class CrossValidated(LinearEstimator):
+    _single_type: ClassVar[type[LinearEstimator]]
+
+    alphas: Any
+    alpha_min_ratio: float | None
+    l1_ratio: Any
+    cv: Any
+    scoring: Any
+    rule: str
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = False
+        return tags
+
+    def fit(
+        self,
+        X: Data,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Choose the penalty, and fit all rows with it. If that fails, the estimator keeps its model.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or frame of shape (n_samples, n_features)
+        y : array of shape (n_samples,)
+        sample_weight : array of shape (n_samples,), optional
+            It weighs a row both in training and in the score.
+        offset : array of shape (n_samples,), optional
+            Added to each row's margin, both in training and in the score.
+        groups : array of shape (n_samples,), optional
+            For a splitter such as ``GroupKFold``.
+        """
+        before = dict(vars(self))
+        try:
+            settings = self._settings()
+            self._single()._warn_of_idle_parameters()
+            dataset = self._dataset(X, y, sample_weight, offset)
+            splits = splits_of(self, dataset, groups)
+            scorer = None
+            if not is_summable(self.scoring):
+                scorer = Scorer(self.scoring, self._single(), X, sample_weight is not None).on
+            with local_cluster(dataset, self.n_jobs, settings) as cluster:
+                folds = SplitFolds(dataset, splits, is_classifier(self), scorer, self.scoring, cluster)
+                progress = self._search(cluster, folds, settings, self._warm_start, *Display())
+        except BaseException:
+            self.__dict__ = before
+            raise
+        self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
+        self._warn_if_cut_short(progress)
+        return self
+
+    def _dataset(self, *args: Any, **kwargs: Any) -> Dataset:
+        return of_one_target(super()._dataset(*args, **kwargs))
+
+    def _solve(
+        self,
+        cluster: Cluster,
+        settings: Settings,
+        start: Callable[[Problem], Floats | None],
+        observe: Callable[[Progress], None],
+        explain: Callable[[str], None],
+    ) -> Progress:
+        if not isinstance(self.cv, Integral):
+            raise ValueError(
+                f"on a cluster rows stay where they are, so cv must be a number; got {self.cv!r}"
+            )
+        if not is_summable(self.scoring):
+            kinds = None, is_classifier(self)
+            names = ", ".join(repr(name) for name, score in SUMMABLE.items() if score.classifies in kinds)
+            raise ValueError(
+                f"on a cluster only sums leave a worker, so scoring must be one of {names}; "
+                f"got {self.scoring!r}"
+            )
+        folds = ShardFolds(cluster, int(self.cv), is_classifier(self), self.scoring)
+        return self._search(cluster, folds, settings, start, observe, explain)
+
+    def _search(
+        self,
+        cluster: Cluster,
+        folds: Folds,
+        settings: Settings,
+        start: Callable[[Problem], Floats | None],
+        observe: Callable[[Progress], None],
+        explain: Callable[[str], None],
+    ) -> Progress:
+        """`start` and `observe` are for the last fit alone, since the others are of other problems."""
+        settings.check_workers(len(cluster.sizes))
+        if self.rule == "1se" and folds.count < 2:
+            raise ValueError("rule='1se' needs two folds or more, for a standard error")
+        lines, shortfalls = self._lines(cluster, settings), Shortfalls()
+        with counting_bar(self.verbose, folds.count * len(lines) * len(lines[0].alphas) + 1) as count:
+
+            def after_fit(fold: int, alpha: float, progress: Progress) -> None:
+                shortfalls.note(alpha, progress)
+                count(f"fold {fold}, alpha {alpha:.3g}")
+
+            search = Search(
+                folds, lines, replace(settings, reports_every_epoch=False, report_seconds=np.inf), after_fit
+            )
+            results = results_of(lines, search.scores())
+            index = choose(results, self.rule, folds.count)
+            choice = results["params"][index]
+            cluster.pause()
+            cluster.ledger.n_rows = 0
+            progress = self._single(**choice)._solve(cluster, settings, start, observe, explain)
+            count(f"all rows, alpha {choice['alpha']:.3g}")
+        alphas = np.array([line.alphas for line in lines])
+        attributes = {
+            "alpha_": choice["alpha"],
+            "l1_ratio_": choice["l1_ratio"],
+            "alphas_": alphas[0] if isinstance(self.l1_ratio, Real) else alphas,
+            "cv_results_": results,
+            "best_index_": index,
+            "best_score_": float(results["mean_test_score"][index]),
+            "n_splits_": folds.count,
+        }
+        sentences = progress.warning and f"the fit to all rows {progress.warning}", shortfalls.sentence
+        warning = ". Also, ".join(filter(None, sentences)) or None
+        return replace(progress, attributes=progress.attributes | attributes, warning=warning)
+
+    def _lines(self, cluster: Cluster, settings: Settings) -> list[Line]:
+        alphas = checked_alphas(self.alphas, self.alpha_min_ratio)
+        objectives = [(ratio, self._single(1.0, ratio)._objective()) for ratio in self._l1_ratios()]
+        if isinstance(alphas, Grid):
+            return [Line(ratio, it, alpha_grid(cluster, it, settings, alphas)) for ratio, it in objectives]
+        survey(cluster, objectives[0][1], may_centre=False)  # so that no fold is blamed for bad data
+        return [Line(ratio, objective, alphas) for ratio, objective in objectives]
+
+    def _l1_ratios(self) -> list[float]:
+        ratios = numbers_in([self.l1_ratio] if isinstance(self.l1_ratio, Real) else self.l1_ratio)
+        if ratios is None or not ((ratios >= 0) & (ratios <= 1)).all():
+            raise ValueError(
+                f"l1_ratio must be a number from 0 to 1, or a list of them; got {self.l1_ratio!r}"
+            )
+        return list(dict.fromkeys(ratios.tolist()))
+
+    def _single(self, alpha: float = 1.0, l1_ratio: float | None = None) -> LinearEstimator:
+        """The estimator for one candidate. It knows whatever this one does of the columns."""
+        single = self._single_type()
+        single.__dict__.update({name: it for name, it in vars(self).items() if name not in _OF_THE_SEARCH})
+        single.alpha, single.l1_ratio = alpha, self._l1_ratios()[0] if l1_ratio is None else l1_ratio
+        return single
+
+    def _settings(self, reports_every_epoch: bool = False) -> Settings:
+        settings = self._single()._settings(reports_every_epoch)
+        checked_alphas(self.alphas, self.alpha_min_ratio)
+        check_parameters(
+            {"cv": self.cv, "rule": self.rule},
+            cv=("a number of folds, 2 or more, a splitter, or a list of (train, test) rows", _gives_folds),
+            rule=one_of("best", "1se"),
+        )
+        check_scoring(self, self.scoring)
+        return settings
+
+    def _objective(self) -> Objective:
+        return self._single()._objective()
+
+    def _display(self) -> AbstractContextManager[Display]:
+        return nullcontext(Display())  # the search draws its own bar
+
+
+def _gives_folds(cv: Any) -> bool:
+    if isinstance(cv, Integral):
+        return int(cv) >= 2
+    return not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, Iterable))
+
+
+class ADSAGAClassifierCV(CrossValidated, ADSAGAClassifier):
+    __doc__ = _DOCSTRING.format(
+        summary="A linear classifier whose penalty is chosen by cross-validation.",
+        single="ADSAGAClassifier",
+        splitter="StratifiedKFold",
+    )
+    __module__ = "adsaga"
+    _single_type = ADSAGAClassifier
+
+    def __init__(
+        self,
+        loss: str = "log_loss",
+        *,
+        alphas: int | ArrayLike = 100,
+        alpha_min_ratio: float | None = None,
+        cv: Any = 5,
+        scoring: str | Callable[..., float] | None = None,
+        rule: str = "best",
+        class_weight: Mapping[Any, float] | str | None = None,
+        l1_ratio: float | Sequence[float] = 0.0,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        standardize: bool = False,
+        categorical_features: str | Collection[str] = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = 0,
+        verbose: int = 0,
+        solver: str = "auto",
+        algorithm: str = "adsaga",
+        step_size: float | str = "auto",
+        block_size: int | str = "auto",
+        preconditioner: str | None = "auto",
+        acceleration: str | None = None,
+    ) -> None:
+        self._keep_parameters(locals())
+
+
+class ADSAGARegressorCV(CrossValidated, ADSAGARegressor):
+    __doc__ = _DOCSTRING.format(
+        summary="A linear regressor of one target, whose penalty is chosen by cross-validation.",
+        single="ADSAGARegressor",
+        splitter="KFold",
+    )
+    __module__ = "adsaga"
+    _single_type = ADSAGARegressor
+
+    def __init__(
+        self,
+        loss: str = "squared_error",
+        *,
+        alphas: int | ArrayLike = 100,
+        alpha_min_ratio: float | None = None,
+        cv: Any = 5,
+        scoring: str | Callable[..., float] | None = None,
+        rule: str = "best",
+        epsilon: float = 1.35,
+        power: float = 1.5,
+        l1_ratio: float | Sequence[float] = 0.0,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        standardize: bool = False,
+        categorical_features: str | Collection[str] = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = 0,
+        verbose: int = 0,
+        solver: str = "auto",
+        algorithm: str = "adsaga",
+        step_size: float | str = "auto",
+        block_size: int | str = "auto",
+        preconditioner: str | None = "auto",
+        acceleration: str | None = None,
+    ) -> None:
+        self._keep_parameters(locals())

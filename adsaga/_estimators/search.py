@@ -1,0 +1,137 @@
+"""The search of cross-validation: a path on each fold, its scores, and the choice among them."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from adsaga._data.survey import Objective
+from adsaga._engine.settings import Settings
+from adsaga._engine.stopping import Progress
+from adsaga._estimators.folds import Fold, Folds
+from adsaga._estimators.scoring import NUMBERS_AT_ONCE, Models
+from adsaga._objective.registry import LOSSES
+from adsaga._solvers.path import solve_path
+from adsaga._types import Floats, Labels
+
+
+@dataclass(frozen=True)
+class Line:
+    """The candidates that share an l1_ratio. The objective's penalty is that for an alpha of 1."""
+
+    l1_ratio: float
+    objective: Objective
+    alphas: Floats
+
+
+@dataclass
+class Search:
+    folds: Folds
+    lines: list[Line]
+    settings: Settings
+    after_fit: Callable[[int, float, Progress], None]  # is told the fold and the alpha
+
+    def scores(self) -> Floats:
+        """With axes for the alphas, the lines and the folds."""
+        self._unseen: set[Any] = set()
+        indices = range(self.folds.count)
+        scores = self._on_threads() if self.folds.n_at_once > 1 else [self._of_fold(at) for at in indices]
+        if self._unseen:
+            warnings.warn(
+                f"some fold's training rows lack the classes {sorted(self._unseen)}. Its models never "
+                "predict them, and its held-out loss leaves their rows out",
+                UserWarning,
+                stacklevel=2,
+            )
+        return np.transpose(scores)
+
+    def _on_threads(self) -> list[list[Floats]]:
+        with ThreadPoolExecutor(self.folds.n_at_once, thread_name_prefix="adsaga") as pool:
+            try:
+                futures = [pool.submit(self._of_fold, index) for index in range(self.folds.count)]
+                for future in as_completed(futures):
+                    future.result()
+            except BaseException:
+                pool.shutdown(wait=False, cancel_futures=True)
+                self.folds.cancel()
+                raise
+        return [future.result() for future in futures]
+
+    def _of_fold(self, index: int) -> list[Floats]:
+        with self.folds.open(index) as fold:
+            if fold.classes is not None and self.folds.classes is not None:
+                self._unseen.update(np.setdiff1d(self.folds.classes, fold.classes).tolist())
+            return [
+                np.concatenate([fold.score(models) for models in self._batches(index, fold, line)])
+                for line in self.lines
+            ]
+
+    def _batches(self, index: int, fold: Fold, line: Line) -> Iterator[Models]:
+        """The whole path at once, unless it is too large to keep."""
+        objective = _for_classes(line.objective, fold.classes)
+        log_link = LOSSES[objective.loss].log_link
+        points = solve_path(fold.cluster, objective, self.settings, line.alphas)
+        first, x = 0, None
+        try:
+            for at, (alpha, progress) in enumerate(points):
+                self.after_fit(index, alpha, progress)
+                if x is None:
+                    length = min(max(NUMBERS_AT_ONCE // progress.x.size, 1), len(line.alphas) - at)
+                    first, x = at, np.empty((len(progress.x), length, progress.x.shape[1]))
+                x[:, at - first] = progress.x
+                if at + 1 - first == x.shape[1]:
+                    alphas = line.alphas[first : at + 1]
+                    yield Models(x, alphas, line.l1_ratio, progress.classes, self.folds.classes, log_link)
+                    x = None
+        except ValueError as error:
+            raise ValueError(f"the training rows of fold {index} cannot be fitted: {error}") from error
+
+
+def _for_classes(objective: Objective, classes: Labels | None) -> Objective:
+    weights = objective.class_weight
+    if classes is None or not isinstance(weights, Mapping):
+        return objective
+    return replace(objective, class_weight={label: weights.get(label, 1.0) for label in classes.tolist()})
+
+
+def results_of(lines: list[Line], scores: Floats) -> dict[str, Any]:
+    """A table like GridSearchCV's, in its order: the l1_ratio changes fastest."""
+    alphas = np.transpose([line.alphas for line in lines]).ravel()
+    l1_ratios = np.resize([line.l1_ratio for line in lines], len(alphas))
+    scores = scores.reshape(len(alphas), -1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        means, deviations = scores.mean(axis=1), scores.std(axis=1)
+    if not np.isfinite(means).any():
+        index = np.isfinite(scores).sum(axis=0).argmin()
+        raise ValueError(
+            f"no alpha has a finite score, as on fold {index}. Its held-out rows may have no weight, "
+            "or lack a class that the scorer needs"
+        )
+    losses = np.where(np.isnan(means), np.inf, -means)
+    pairs = zip(alphas.tolist(), l1_ratios.tolist(), strict=True)
+    return {
+        "param_alpha": alphas,
+        "param_l1_ratio": l1_ratios,
+        "params": [{"alpha": alpha, "l1_ratio": l1_ratio} for alpha, l1_ratio in pairs],
+        **{f"split{index}_test_score": column for index, column in enumerate(scores.T.copy())},
+        "mean_test_score": means,
+        "std_test_score": deviations,
+        "rank_test_score": 1 + np.searchsorted(np.sort(losses), losses),
+    }
+
+
+def standard_errors(results: Mapping[str, Any], n_folds: int) -> Floats:
+    return results["std_test_score"] / np.sqrt(max(n_folds - 1, 1))
+
+
+def choose(results: Mapping[str, Any], rule: str, n_folds: int) -> int:
+    """A row of the table. Of equals it takes the first, which has the largest alpha."""
+    best = int(results["rank_test_score"].argmin())
+    if rule == "best":
+        return best
+    means, l1_ratios = results["mean_test_score"], results["param_l1_ratio"]
+    is_near = means >= means[best] - standard_errors(results, n_folds)[best]
+    return int(np.argmax(is_near & (l1_ratios == l1_ratios[best])))  # alphas compare only at one ratio

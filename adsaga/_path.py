@@ -1,0 +1,96 @@
+"""A regularisation path: one model for each of a falling sequence of alphas."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from adsaga._estimators.alphas import Shortfalls, checked_alphas, counting_bar, of_one_target
+from adsaga._estimators.base import LinearEstimator
+from adsaga._estimators.cross_validated import CrossValidated
+from adsaga._estimators.folds import local_cluster
+from adsaga._solvers.path import Grid, solve_path
+from adsaga._types import Data, Floats, Labels
+
+
+@dataclass(frozen=True, eq=False)
+class RegularizationPath:
+    """What `path` returns. The first axis of each array of numbers is that of the alphas.
+
+    Attributes
+    ----------
+    alphas : ndarray of shape (n_alphas,)
+        They fall.
+    coefs, intercepts : ndarray
+        ``coefs[i]`` and ``intercepts[i]`` are the estimator's ``coef_`` and ``intercept_`` at ``alphas[i]``.
+    objectives, dual_gaps : ndarray of shape (n_alphas,)
+        Each model's objective, and a bound on how far that is above the least possible.
+    coef_names : ndarray of str, or None
+        A name for each coefficient, if the columns had names.
+    classes : ndarray, or None for a regressor
+    """
+
+    alphas: Floats
+    coefs: Floats
+    intercepts: Floats
+    objectives: Floats
+    dual_gaps: Floats
+    coef_names: Labels | None
+    classes: Labels | None
+
+
+def path(
+    estimator: LinearEstimator,
+    X: Data,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    alphas: int | ArrayLike = 100,
+    alpha_min_ratio: float | None = None,
+    offset: ArrayLike | None = None,
+) -> RegularizationPath:
+    """Fit a model for each of many alphas, each starting from the one before.
+
+    Every model is certified to the estimator's `tol`, or one ``ConvergenceWarning`` counts the rest.
+
+    Parameters
+    ----------
+    estimator : ADSAGAClassifier or ADSAGARegressor
+        It gives every setting but `alpha`, and is not changed.
+    X, y, sample_weight, offset
+        As for the estimator's ``fit``, with one target.
+    alphas : int or list of float, default=100
+        A count means a geometric grid that falls from the least alpha at which every penalised coefficient
+        is zero (under pure L2, negligible). A list is sorted to fall.
+    alpha_min_ratio : float, optional
+        The grid's last alpha over its first. By default 1e-4, or 1e-2 if there are more columns than rows.
+
+    Returns
+    -------
+    RegularizationPath
+    """
+    if not isinstance(estimator, LinearEstimator) or isinstance(estimator, CrossValidated):
+        raise TypeError(f"path takes an ADSAGAClassifier or ADSAGARegressor, not {type(estimator).__name__}")
+    asked = checked_alphas(alphas, alpha_min_ratio)
+    count = asked.count if isinstance(asked, Grid) else len(asked)
+    unit = clone(estimator).set_params(alpha=1.0)
+    settings = unit._settings()
+    unit._warn_of_idle_parameters()
+    dataset = of_one_target(unit._dataset(X, y, sample_weight, offset))
+    records, shortfalls = np.empty((3, count)), Shortfalls()
+    with local_cluster(dataset, unit.n_jobs, settings) as cluster, counting_bar(unit.verbose, count) as tell:
+        for at, (alpha, progress) in enumerate(solve_path(cluster, unit._objective(), settings, asked)):
+            x = progress.x[:, 0] if progress.classes is None else progress.x.T
+            if at == 0:
+                coefs, intercepts = np.empty((count, *x[..., :-1].shape)), np.empty((count, *x.shape[:-1]))
+            coefs[at], intercepts[at] = x[..., :-1], x[..., -1]
+            records[:, at] = alpha, progress.history["objective"][-1], progress.history["gap"][-1]
+            shortfalls.note(alpha, progress)
+            tell(f"alpha {alpha:.3g}")
+    if shortfalls.sentence:
+        warnings.warn(shortfalls.sentence, ConvergenceWarning, stacklevel=2)
+    names = getattr(unit, "coef_names_", None)
+    return RegularizationPath(records[0], coefs, intercepts, records[1], records[2], names, progress.classes)

@@ -1,0 +1,91 @@
+"""`adsaga.path`, against SciPy and scikit-learn."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import LOSSES, assert_optimal, estimator, make_data
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import PoissonRegressor, lasso_path
+
+import adsaga
+from adsaga import ADSAGAClassifier, ADSAGARegressor
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("l1_ratio", "n_classes", "n_jobs"), [(1.0, 2, 1), (0.5, 3, 2), (0.0, 2, 1)])
+def test_every_point_is_the_certified_optimum(loss, l1_ratio, n_classes, n_jobs):
+    X, y = make_data(loss, n_classes=n_classes)
+    weights = np.random.default_rng(0).integers(3, size=len(y))
+    model = estimator(loss, l1_ratio=l1_ratio, n_jobs=n_jobs)
+    path = adsaga.path(model, X + 3, y, weights, alphas=4)
+    assert (model.alpha, hasattr(model, "n_features_in_")) == (1e-4, False)
+    assert (path.dual_gaps <= 1e-6 * path.objectives).all()
+    model.fit(X, y)
+    assert path.coefs.shape == (4, *model.coef_.shape)
+    assert path.intercepts.shape == (4, *np.shape(model.intercept_))
+    for point in zip(path.alphas, path.coefs, path.intercepts, path.objectives, strict=True):
+        model.alpha, model.coef_, model.intercept_, model.objective_ = point
+        assert_optimal(model, X + 3, y, weights)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+def test_agrees_with_lasso_path(layout):
+    X, y = make_data("squared_error", n_rows=40, n_columns=60)
+    model = ADSAGARegressor(l1_ratio=1, fit_intercept=False, tol=1e-10)
+    path = adsaga.path(model, layout(X), y, alphas=10, alpha_min_ratio=0.05)
+    np.testing.assert_allclose(path.alphas, np.abs(X.T @ y).max() / 40 * np.geomspace(1, 0.05, 10))
+    np.testing.assert_allclose(path.coefs.T, lasso_path(X, y, alphas=path.alphas, tol=1e-13)[1], atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_grid_starts_where_the_first_coefficient_appears(loss):
+    X, y = make_data(loss)
+    path = adsaga.path(estimator(loss, l1_ratio=0.5), X, y, alphas=2, alpha_min_ratio=0.98)
+    assert [coefs.any() for coefs in path.coefs] == [False, True]
+
+
+def test_a_list_of_alphas_is_sorted_and_names_are_kept():
+    X, y = make_data("log_loss", n_columns=2)
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    path = adsaga.path(ADSAGAClassifier(), frame, np.array(["no", "yes"])[y], alphas=[0.1, 0, 1])
+    assert path.alphas.tolist() == [1, 0.1, 0]
+    assert (path.coef_names.tolist(), path.classes.tolist()) == (["a", "b"], ["no", "yes"])
+
+
+def test_an_offset_is_an_exposure():
+    random = np.random.default_rng(0)
+    X, exposure = random.normal(size=(200, 3)), random.uniform(0.2, 2, 200)
+    counts = random.poisson(exposure * np.exp(X[:, 0]))
+    path = adsaga.path(
+        ADSAGARegressor("poisson", tol=1e-10), X, counts, alphas=[1, 0.1], offset=np.log(exposure)
+    )
+    for alpha, coefs in zip(path.alphas, path.coefs, strict=True):
+        peer = PoissonRegressor(alpha=alpha / exposure.mean(), solver="newton-cholesky", tol=1e-12)
+        np.testing.assert_allclose(coefs, peer.fit(X, counts / exposure, exposure).coef_, atol=1e-4)
+
+
+def test_one_warning_stands_for_all_uncertified_points(capsys):
+    X, y = make_data("log_loss")
+    model = ADSAGAClassifier(max_iter=1, solver="stochastic", verbose=1)
+    with pytest.warns(ConvergenceWarning, match="3 of 3 fits .* not certified.* 0.01: .*max_iter") as caught:
+        adsaga.path(model, X, y, alphas=[1e-2, 1e-3, 1e-4])
+    assert len(caught) == 1
+    assert "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("alphas", [0, True, 0.1, [], [1, -1], [np.nan], [[1, 2]], [[1], 2], "auto", None])
+def test_bad_alphas(alphas):
+    with pytest.raises(ValueError, match="alphas must be a count"):
+        adsaga.path(ADSAGARegressor(), *make_data("huber"), alphas=alphas)
+
+
+def test_other_bad_input():
+    X, y = make_data("huber")
+    for options in {"alpha_min_ratio": 1}, {"alpha_min_ratio": 0.1, "alphas": [1]}:
+        with pytest.raises(ValueError, match="alpha_min_ratio"):
+            adsaga.path(ADSAGARegressor(), X, y, **options)
+    with pytest.raises(TypeError, match="not ADSAGARegressorCV"):
+        adsaga.path(adsaga.ADSAGARegressorCV(), X, y)
+    with pytest.raises(ValueError, match="one target"):
+        adsaga.path(ADSAGARegressor(), X, np.c_[y, y])
