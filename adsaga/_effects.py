@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adsaga.io import Dataset
+from adsaga._data.encoder import names_of
 
 _VALUES_AT_ONCE = 2**20
 
@@ -28,11 +28,10 @@ def rank_effects(attributes: Mapping[str, Any], most: int | None = None) -> Effe
     scales = attributes.get("feature_scales_") if schema else None
     if getattr(scales, "shape", None) != coefficients.shape[:1]:
         scales = None
-    order = np.argsort(-np.abs(coefficients).max(axis=1) * (1 if scales is None else scales), kind="stable")[
-        :most
-    ]
+    sizes = np.abs(coefficients).max(axis=1) * (1 if scales is None else scales)
+    order = np.argsort(-sizes, kind="stable")[:most]
     if schema and "columns" in schema:
-        names = np.array(Dataset(np.empty(0), None, schema).feature_names, object)[order]
+        names = np.array(names_of(schema), object)[order]
     elif "feature_names_in_" in attributes:
         names = attributes["feature_names_in_"][order]
     else:

@@ -166,9 +166,7 @@ class _Encoder:
                 return {"$generator": self._encode(value.bit_generator.state, name)}
             case range() | set() | frozenset():
                 return self._encode(sorted(value) if isinstance(value, Set) else list(value), name)
-            case series if hasattr(
-                series, "to_list"
-            ):  # of a data frame's library; one of pandas may have names
+            case series if hasattr(series, "to_list"):  # one of pandas may have names
                 has_names = hasattr(series, "keys") and all(isinstance(key, str) for key in series.index)
                 return self._encode(dict(series) if has_names else series.to_list(), name)
         raise TypeError(f"{name} holds a {type(value).__name__}, which a model file cannot store")

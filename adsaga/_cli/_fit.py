@@ -7,7 +7,17 @@ from typing import Any
 import click
 
 from adsaga._cli._console import Console, check_output
-from adsaga._cli._options import ALGORITHMS, MODEL_FLAGS, TRAINING_FLAGS, quiet_option
+from adsaga._cli._inspect import held_out_score
+from adsaga._cli._options import (
+    ALGORITHMS,
+    COLUMN_FLAGS,
+    EXTRA_FLAGS,
+    MODEL_FLAGS,
+    SEARCH_FLAGS,
+    TRAINING_FLAGS,
+    given_flags,
+    quiet_option,
+)
 from adsaga._transports.mpi import library
 
 EXAMPLES = """\b
@@ -15,6 +25,8 @@ Examples:
   adsaga fit train.svm -o model.adsaga
   adsaga fit customers.csv --target bought --ignore id,name --missing fill -o model.adsaga
   adsaga fit prices.parquet --loss huber --alpha 0.01 --l1-ratio 1 --jobs 4 -o model.adsaga
+  adsaga fit genes.csv --cv 5 --l1-ratio 1 --standardize --free age -o model.adsaga
+  adsaga fit policies.csv --target claims --loss poisson --exposure years -o model.adsaga
   mpiexec -n 8 adsaga fit --mpi part-*.svm.gz -o model.adsaga --checkpoint fit.checkpoint
   mpiexec -n 8 adsaga fit --mpi --local-files '/scratch/part-{rank}.svm' -o model.adsaga
 """
@@ -22,7 +34,10 @@ Examples:
 _FAULT_FLAGS = ("checkpoint", "checkpoint_every", "on_failure", "worker_timeout")
 
 
+@SEARCH_FLAGS
+@COLUMN_FLAGS
 @MODEL_FLAGS
+@EXTRA_FLAGS
 @TRAINING_FLAGS
 @click.command(epilog=EXAMPLES, short_help="Fit a model to data files and save it.")
 @click.argument("data", nargs=-1, required=True)
@@ -68,10 +83,13 @@ def fit(data: tuple[str, ...], output: str, mpi: bool, quiet: bool, **flags: Any
     DATA is LIBSVM text, CSV or TSV (each also gzip, bzip2, xz or zstd), Parquet, .npy or .npz; - is
     standard input. The target of a table is its last column, unless --target names another.
     """
-    context = click.get_current_context()
-    for name in () if mpi else ("local_files", *_FAULT_FLAGS):
-        if context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs --mpi, which also works on one rank")
+    flags["given"] = given = given_flags()
+    for name in sorted(given.intersection(() if mpi else ("local_files", *_FAULT_FLAGS))):
+        raise click.UsageError(f"--{name.replace('_', '-')} needs --mpi, which also works on one rank")
+    for name in sorted(given.intersection(() if flags["cv"] else SEARCH_FLAGS.names)):
+        raise click.UsageError(f"--{name.replace('_', '-')} needs --cv")
+    if {"cv", "alpha"} <= given:
+        raise click.UsageError("--cv chooses alpha, so --alpha would do nothing; --alphas lists those to try")
     with Console(quiet=quiet).reporting() as console:
         if flags["checkpoint"] and os.path.realpath(flags["checkpoint"]) == os.path.realpath(output):
             raise ValueError(f"{output}: the checkpoint and the model need a file each")
@@ -116,20 +134,22 @@ def _fit_and_save(
     def read(comm: Any) -> tuple[Any, ...]:
         team = Team(comm)
         team.run(lambda: check_output(output, inputs) if team.rank == 0 else None)
-        estimator, X, y, schema = prepare(paths, flags, console, comm)
-        return estimator, X, y, schema, measure_scales(X, comm)
+        training = prepare(paths, flags, console, comm)
+        return training, measure_scales(training.X, comm)
 
     inputs = [path for name in paths for path in expand(name, 0)] if flags["local_files"] else paths
-    estimator, X, y, schema, scales = on_ranks(comm, read, flags["worker_timeout"])
+    (estimator, X, y, per_row, schema, named), scales = on_ranks(comm, read, flags["worker_timeout"])
     estimator.set_params(n_jobs=flags["n_jobs"], algorithm=flags["algorithm"])
     estimator.set_params(verbose=2 if flags["explains"] else int(console.shows_progress))
     start = time.perf_counter()
     if comm is None:
-        estimator.fit(X, y)
+        estimator.fit(X, y, **per_row)
     else:
         from adsaga import mpi
 
-        mpi.fit(estimator, X, y, comm=comm, **{name: flags[name] for name in _FAULT_FLAGS})
+        mpi.fit(estimator, X, y, **per_row, comm=comm, **{name: flags[name] for name in _FAULT_FLAGS})
+    if flags["cv"]:
+        console.say(_choice(estimator))
     console.say(
         f"Fitted in {time.perf_counter() - start:.2f} s and {counted(estimator.n_iter_, 'epoch')} on "
         f"{counted(len(estimator.workers_['worker']), 'worker')}: "
@@ -137,5 +157,12 @@ def _fit_and_save(
     )
     if comm is None or comm.rank == 0:
         estimator.schema_, estimator.feature_scales_ = schema, scales
-        adsaga.save(estimator.set_params(verbose=0), output)
+        adsaga.save(estimator.set_params(verbose=0, **named), output)
         console.say(f"Saved {output}")
+
+
+def _choice(search: Any) -> str:
+    ratio = f" and --l1-ratio {search.l1_ratio_:g}" * isinstance(search.l1_ratio, list)
+    tried = f"{len(search.cv_results_['params']):,} tried on {search.n_splits_} folds"
+    score = held_out_score(search.scoring, search.best_score_)
+    return f"Chose --alpha {search.alpha_:.6g}{ratio} of {tried}, with a mean {score}"

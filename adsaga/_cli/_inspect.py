@@ -61,23 +61,27 @@ def _facts(saved: "SavedModel") -> Iterator[tuple[str, str]]:
 
     from adsaga.io._errors import counted, listing
 
-    parameters, fitted = saved.parameters, saved.attributes
-    settings = ["loss", "alpha", "l1_ratio", *["epsilon"] * (saved.loss == "huber")]
-    settings += [name for name in ("class_weight", "acceleration") if parameters.get(name) is not None]
-    yield (
-        "Model",
-        f"{saved.kind}: {', '.join(f'{name} {parameters[name]}' for name in settings if name in parameters)}",
-    )
+    fitted, width = saved.attributes, saved.schema["n_features"]
+    searched = ("alpha", "l1_ratio") if "alpha_" in fitted else ()
+    chosen = {name: float(f"{fitted[name + '_']:.6g}") for name in searched}
+    parameters = saved.parameters | chosen
+    of_loss = {"huber": ["epsilon"], "tweedie": ["power"]}.get(saved.loss, ())
+    settings = [name for name in ("loss", *of_loss, "alpha", "l1_ratio") if name in parameters]
+    settings += [name for name in ("standardize", "class_weight", "acceleration") if parameters.get(name)]
+    yield "Model", f"{saved.kind}: {', '.join(f'{name} {parameters[name]}' for name in settings)}"
+    if chosen:
+        yield "Search", _search(saved)
+    yield from _by_column(parameters)
     name = saved.schema.get("target", {}).get("name")
     target = [repr(name)] if name else []
     if saved.classes is not None:
         target.append(f"classes {listing(list(map(str, saved.classes)))}")
     if target:
         yield "Target", ", ".join(target)
+    for role, column in saved.schema.get("extras", {}).items():
+        yield role.capitalize(), repr(column["name"])
     n_used = np.count_nonzero(np.atleast_2d(fitted["coef_"]).any(axis=0))
-    size = (
-        f"{counted(sum(fitted['workers_']['rows']), 'row')}, {counted(fitted['n_features_in_'], 'feature')}"
-    )
+    size = f"{counted(sum(fitted['workers_']['rows']), 'row')}, {counted(width, 'feature')}"
     yield "Data", f"{size}, {n_used:,} with a coefficient that is not zero"
     columns = saved.schema.get("columns", ())
     habits = [_NOTATIONS[each["notation"]] for each in columns if each.get("notation") in _NOTATIONS]
@@ -94,6 +98,41 @@ def _facts(saved: "SavedModel") -> Iterator[tuple[str, str]]:
     bound = "proven to be at most" if parameters.get("alpha") else "estimated to be"
     verdict = "" if gap <= parameters["tol"] * objective else f", which misses tol {parameters['tol']:g}"
     yield "Objective", f"{objective:.10g}, {bound} {gap:.2g} above the optimum{verdict}"
+
+
+def _search(saved: "SavedModel") -> str:
+    fitted = saved.attributes
+    spread = fitted["cv_results_"]["std_test_score"][fitted["best_index_"]]
+    score = held_out_score(saved.parameters["scoring"], fitted["best_score_"])
+    tried = f"{len(fitted['cv_results_']['params']):,} penalties on {fitted['n_splits_']} folds"
+    return f"{tried}, rule {saved.parameters['rule']}: {score} (standard deviation {spread:.2g})"
+
+
+def held_out_score(scoring: str | None, score: float) -> str:
+    return f"held-out {scoring} {score:.6g}" if scoring else f"held-out loss {-score:.6g}"
+
+
+def _by_column(parameters: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The penalty factors and the bounds, where they have an effect."""
+    import numpy as np
+
+    bounds = parameters.get("bounds")
+    lower, upper = (None, None) if bounds is None else bounds
+    sides = (
+        ("Factors", parameters.get("penalty_factor"), 1),
+        ("At least", lower, -np.inf),
+        ("At most", upper, np.inf),
+    )
+    for title, given, default in sides:
+        if given is None:
+            continue
+        if np.isscalar(given):
+            given = {"all": given}
+        elif not isinstance(given, dict):
+            given = {f"column {number}": value for number, value in enumerate(np.ravel(given), 1)}
+        items = [f"{_printable(str(name))}: {value:g}" for name, value in given.items() if value != default]
+        if items:
+            yield title, ", ".join(items[:8]) + f" and {len(items) - 8:,} more" * (len(items) > 8)
 
 
 def _rows(effects: "Effects", saved: "SavedModel") -> list[list[Any]]:
@@ -124,11 +163,13 @@ def _printable(name: str) -> str:
 
 
 def _legend(effects: "Effects", saved: "SavedModel") -> Iterator[str]:
-    if n_hidden := saved.attributes["n_features_in_"] - len(effects.names):
+    if n_hidden := saved.schema["n_features"] - len(effects.names):
         yield f"{n_hidden:,} more features have smaller effects; --top or --csv shows them."
     if saved.classes is not None:
         favoured = "the class above it" if effects.outputs else repr(str(saved.classes[1]))
         yield f"A positive coefficient favours {favoured}."
+    if saved.has_log_link:
+        yield "One more unit of a feature multiplies the predicted mean by exp(its coefficient)."
     if effects.scales is None:
         yield "The order is by size, and so depends on the features' units: this model lacks their scales."
     else:

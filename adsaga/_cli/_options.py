@@ -45,6 +45,22 @@ def _word_or(convert: Callable[[str], float], *words: str) -> Callable[[Any], An
     return parse
 
 
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number, or a list such as 0.5,1") from None
+
+
+def _one_or_more(text: Any) -> float | list[float]:
+    values = numbers(str(text))
+    return values if len(values) > 1 else values[0]
+
+
+def _count_or_list(text: str) -> int | list[float]:
+    return int(text) if text.isdecimal() else numbers(text)
+
+
 def _none_for_the_word(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
     return None if value == "none" else value
 
@@ -87,6 +103,11 @@ TRAINING_FLAGS = (
     )
     + FILE_FLAGS
 )
+EXTRA_FLAGS = Flags(
+    _flag("--weight", metavar="COLUMN", help="Each row's weight: 2 counts as two copies of it."),
+    _flag("--offset", metavar="COLUMN", help="A number to add to each row's margin."),
+    _flag("--exposure", metavar="COLUMN", help="What each row's mean is proportional to, such as its years."),
+)
 SCORING_FLAGS = Flags(_TARGET, _IGNORE, _MISSING) + FILE_FLAGS
 # No "drop" here: the output has a line for every row.
 PREDICTING_FLAGS = (
@@ -110,10 +131,18 @@ MODEL_FLAGS = Flags(
         help=f"{' and '.join(CLASSIFIER_LOSSES)} classify. By default the target decides.",
     ),
     _flag("--alpha", default=1e-4, help="The strength of the penalty."),
-    _flag("--l1-ratio", default=0.0, help="The share of L1 in the penalty, from 0 to 1."),
+    _flag(
+        "--l1-ratio",
+        type=_one_or_more,
+        default="0",
+        metavar="FLOAT",
+        help="The share of L1 in the penalty, from 0 to 1. With --cv, also a list.",
+    ),
+    _flag("--standardize", is_flag=True, help="Penalise as if every column had a standard deviation of 1."),
     _flag("--fit-intercept/--no-fit-intercept", default=True, help="Whether there is an intercept."),
     _flag("--class-weight", metavar="WEIGHTS", help="'balanced', or a list such as 'yes=5,no=1'."),
     _flag("--epsilon", default=1.35, help="Where the Huber loss turns linear."),
+    _flag("--power", default=1.5, help="Tweedie's variance grows as this power of the mean, from 1 to 2."),
     _flag("--tol", default=1e-6, help="Stop when the duality gap is this fraction of the objective."),
     _flag("--max-iter", default=1000, help="The most epochs."),
     _flag("--random-state", default=0, help="The seed."),
@@ -147,5 +176,42 @@ MODEL_FLAGS = Flags(
         help="An outer loop, for fits without the preconditioner.",
     ),
 )
+
+COLUMN_FLAGS = Flags(
+    _flag("--free", metavar="COLUMN,...", multiple=True, help="Leave columns out of the penalty."),
+    _flag("--penalty-factor", metavar="COLUMN=X,...", multiple=True, help="Multiply the penalty of columns."),
+    _flag(
+        "--bounds",
+        metavar="[COLUMN=]LOW:HIGH,...",
+        multiple=True,
+        help="Limit coefficients: 'age=0:' keeps that of age from being negative, and '0:' all.",
+    ),
+)
+
+SEARCH_FLAGS = Flags(
+    _flag("--cv", type=click.IntRange(min=2), metavar="FOLDS", help="Choose alpha by cross-validation."),
+    _flag(
+        "--alphas",
+        type=_count_or_list,
+        default="100",
+        metavar="N|A,B,...",
+        help="With --cv: how many alphas to try, or which.",
+    ),
+    _flag("--alpha-min-ratio", type=float, help="With --cv: the least alpha to try, over the largest."),
+    _flag("--scoring", metavar="NAME", help="With --cv: a scorer of scikit-learn's, in place of the loss."),
+    _flag(
+        "--rule",
+        type=click.Choice(["best", "1se"]),
+        default="best",
+        help="With --cv: 1se takes the largest alpha within a standard error of the best.",
+    ),
+)
+
+
+def given_flags() -> set[str]:
+    """Those that the user typed. Only the command's own thread can ask."""
+    context, default = click.get_current_context(), click.core.ParameterSource.DEFAULT
+    return {name for name in context.params if context.get_parameter_source(name) is not default}
+
 
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")

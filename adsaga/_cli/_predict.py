@@ -44,9 +44,11 @@ def predict(
         saved = SavedModel(model)
         if proba and saved.loss != "log_loss":
             raise ValueError(f"--proba needs a model with log_loss, but {model} has {saved.loss}")
-        X, _, _, kept = saved.read(data, console, with_target=False, **flags)
-        predictions = saved.predict_proba(X) if proba else saved.predict(X)
+        rows = saved.read(data, console, with_target=False, **flags)
+        predictions, kept = saved.predict_proba(rows) if proba else saved.predict(rows), rows.kept
         names = saved.classes.tolist() if proba and saved.classes is not None else ["prediction"]
+        if predictions.ndim > 1 and not proba:
+            names = [f"prediction {target + 1}" for target in range(predictions.shape[1])]
         header = [list(map(as_text, [*(name for name, _ in kept), *names]))] if proba or kept else []
         columns: list[Iterator[object]] = [map(as_text, _cells(column)) for _, column in kept]
         for column in predictions.reshape(len(predictions), -1).T:
@@ -70,11 +72,12 @@ def score(model: str, data: tuple[str, ...], quiet: bool, **flags: Any) -> None:
     """Print how well MODEL predicts the target of DATA, one measure a line.
 
     A classifier gets accuracy, balanced_accuracy and, if it gives probabilities, log_loss. A regressor gets
-    r2, rmse and mae.
+    r2, rmse and mae; under poisson, gamma and tweedie, the mean deviance and d2 stand in place of r2.
     """
     with Console(quiet=quiet).reporting() as console, without_collecting_garbage():
+        from adsaga._cli._measures import measure
         from adsaga._cli._saved_model import SavedModel
 
         saved = SavedModel(model)
-        for name, value in saved.measure(saved.read(data, console, **flags)).items():
+        for name, value in measure(saved, saved.read(data, console, **flags)).items():
             click.echo(f"{name} {value:.6g}")

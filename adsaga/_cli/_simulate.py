@@ -6,7 +6,16 @@ from typing import Any
 import click
 
 from adsaga._cli._console import Console
-from adsaga._cli._options import ALGORITHMS, MODEL_FLAGS, TRAINING_FLAGS, quiet_option
+from adsaga._cli._options import (
+    ALGORITHMS,
+    COLUMN_FLAGS,
+    EXTRA_FLAGS,
+    MODEL_FLAGS,
+    TRAINING_FLAGS,
+    given_flags,
+    numbers,
+    quiet_option,
+)
 from adsaga._cli._plot import check_picture, picture
 
 EXAMPLES = """\b
@@ -26,11 +35,9 @@ _CLUSTER = (
 )
 
 
-def _numbers(text: str) -> list[float]:
-    return [float(word) for word in text.split(",")]
-
-
+@EXTRA_FLAGS
 @TRAINING_FLAGS
+@COLUMN_FLAGS
 @MODEL_FLAGS
 @click.command(epilog=EXAMPLES, short_help="Compare algorithms on a simulated cluster.")
 @click.argument("data", nargs=-1, required=True)
@@ -52,7 +59,7 @@ def _numbers(text: str) -> list[float]:
     help="Repeat it to compare several.",
 )
 @click.option(
-    "--rates", type=_numbers, metavar="R,R,...", help="Each worker's speed, in rows per unit of time."
+    "--rates", type=numbers, metavar="R,R,...", help="Each worker's speed, in rows per unit of time."
 )
 @click.option(
     "--delays",
@@ -80,12 +87,12 @@ def simulate(
 
         if plot is not None:
             check_picture(plot, data)
-        estimator, X, y, _ = prepare(data, flags, console)
+        estimator, X, y, per_row, *_ = prepare(data, flags | {"given": given_flags()}, console)
         cluster = {name: flags[name] for name in _CLUSTER}
         runs = {}
         for algorithm in dict.fromkeys(algorithms):
             estimator.set_params(algorithm=algorithm, verbose=int(console.shows_progress))
-            runs[algorithm] = adsaga.simulate(estimator, X, y, **cluster)
+            runs[algorithm] = adsaga.simulate(estimator, X, y, **per_row, **cluster)
         _print_table(runs)
         if plot is not None:
             _draw(runs, plot)

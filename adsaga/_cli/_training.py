@@ -1,17 +1,21 @@
 """What `fit` and `simulate` share: reading the rows, and making the estimator that suits their target."""
 
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import adsaga
 from adsaga._cli._console import Console, without_collecting_garbage
-from adsaga._cli._options import CLASSIFIER_LOSSES, MODEL_FLAGS, TRAINING_FLAGS
-from adsaga._data.encoder import OneHot, Schema
+from adsaga._cli._extras import offsets_of, weights_of
+from adsaga._cli._measures import check_range
+from adsaga._cli._options import EXTRA_FLAGS, MODEL_FLAGS, SEARCH_FLAGS, TRAINING_FLAGS
+from adsaga._data.encoder import Schema, as_matrix
+from adsaga._objective.registry import LOSSES
 from adsaga.io._dataset import Options
 from adsaga.io._errors import counted, listing, quote
 from adsaga.io._read import read_files
@@ -21,16 +25,26 @@ MAX_CLASSES = 10_000
 _MOST_NUMBERED_CLASSES = 30  # more whole numbers than this are taken for counts or amounts
 
 
-def prepare(
-    paths: Sequence[str], flags: dict[str, Any], console: Console, comm: Any = None
-) -> tuple[Any, Any, np.ndarray, Schema]:
-    """An unfitted estimator, this rank's X, its y in the type that the estimator takes, and the schema."""
+class Training(NamedTuple):
+    estimator: Any  # unfitted
+    X: Any  # this rank's rows
+    y: np.ndarray  # in the type that the estimator takes
+    per_row: dict[str, Any]  # any sample_weight and offset
+    schema: Schema
+    named: dict[str, Any]  # the parameters that go by column, as the saved model is to have them
+
+
+def prepare(paths: Sequence[str], flags: dict[str, Any], console: Console, comm: Any = None) -> Training:
     team = Team(comm)
-    options = Options(**TRAINING_FLAGS.pick(flags), local_files=flags.get("local_files", False))
+    extras = {role: name for role, name in EXTRA_FLAGS.pick(flags).items() if name is not None}
+    options = Options(
+        **TRAINING_FLAGS.pick(flags), extras=extras, local_files=flags.get("local_files", False)
+    )
     with _importing_estimators(), console.progress("Reading") as progress:
         data = read_files(paths, options, team, progress)
-    if isinstance(data.X, OneHot):
-        data = data._replace(X=team.run(data.X.tocsr))
+    from adsaga._cli._by_column import by_name, by_position
+
+    data = data._replace(X=team.run(lambda: as_matrix(data.X)))
     y = np.asarray(data.y)
     found = team.gather(lambda: (len(y), np.unique(y)[: MAX_CLASSES + 1]))
     n_rows = sum(count for count, _ in found)
@@ -38,30 +52,47 @@ def prepare(
     console.say(f"Read {counted(n_rows, 'row')} with {counted(data.X.shape[1], 'feature')}")
     console.tell(team.notes())
 
-    parameters = MODEL_FLAGS.pick(flags)
-    if parameters["loss"] is None:
-        parameters["loss"], reason = _choose_loss(labels, n_rows)
-        console.say(f"Chose --loss {parameters['loss']}, as the target has {reason}")
-    loss, class_weight, epsilon = (
-        parameters["loss"],
-        parameters.pop("class_weight"),
-        parameters.pop("epsilon"),
-    )
-    if loss not in CLASSIFIER_LOSSES:
+    loss = flags["loss"] or _guess_loss(labels, n_rows, flags, console)
+    _check_target(loss, labels, flags)
+    if LOSSES[loss].log_link:
+        check_range(labels, loss, data)
+    if LOSSES[loss].classifies and labels.dtype.kind != "U":
+        labels, y = labels.astype(np.int64), y.astype(np.int64)
+    per_row = team.run(lambda: {"sample_weight": weights_of(data), "offset": offsets_of(data)})
+    named = by_name(flags, data.schema)
+    estimator = _estimator(flags | {"loss": loss}, labels).set_params(**by_position(named, data.schema))
+    per_row = {name: values for name, values in per_row.items() if values is not None}
+    return Training(estimator, data.X, y, per_row, data.schema, named)
+
+
+def _estimator(flags: dict[str, Any], labels: np.ndarray) -> Any:
+    parameters, classifies = MODEL_FLAGS.pick(flags), LOSSES[flags["loss"]].classifies
+    kind = "ADSAGAClassifier" if classifies else "ADSAGARegressor"
+    parameters["class_weight"] = _parse_weights(flags["class_weight"], labels)
+    for name in ("epsilon", "power") if classifies else ("class_weight",):
+        del parameters[name]
+        if name in flags["given"]:
+            warnings.warn(f"--{name} does nothing with --loss {flags['loss']}", stacklevel=1)
+    if flags.get("cv"):
+        del parameters["alpha"]
+        return getattr(adsaga, f"{kind}CV")(**parameters, **SEARCH_FLAGS.pick(flags))
+    if isinstance(flags["l1_ratio"], list):
+        raise ValueError("--l1-ratio takes a list only with --cv, which chooses from it")
+    return getattr(adsaga, kind)(**parameters)
+
+
+def _check_target(loss: str, labels: np.ndarray, flags: dict[str, Any]) -> None:
+    if flags["exposure"] and not LOSSES[loss].log_link:
+        raise ValueError(f"--exposure is for poisson, gamma and tweedie, but --loss is {loss}; see --offset")
+    if not LOSSES[loss].classifies:
         if labels.dtype.kind == "U":
             raise ValueError(f"--loss {loss} needs numbers, but the target has {listing(labels.tolist(), 3)}")
-        if class_weight is not None:
+        if flags["class_weight"] is not None:
             raise ValueError(f"--class-weight is for classes, but --loss is {loss}")
-        return adsaga.ADSAGARegressor(**parameters, epsilon=epsilon), data.X, y, data.schema
-
-    if len(labels) > MAX_CLASSES:
+    elif len(labels) > MAX_CLASSES:
         raise ValueError(f"the target is past the limit of {MAX_CLASSES:,} classes; is it the right column?")
-    if labels.dtype.kind != "U":
-        if not _are_whole(labels):
-            raise ValueError(f"--loss {loss} needs classes, but the target has fractions or huge numbers")
-        labels, y = labels.astype(np.int64), y.astype(np.int64)
-    weights = _parse_weights(class_weight, labels)
-    return adsaga.ADSAGAClassifier(**parameters, class_weight=weights), data.X, y, data.schema
+    elif labels.dtype.kind != "U" and not _are_whole(labels):
+        raise ValueError(f"--loss {loss} needs classes, but the target has fractions or huge numbers")
 
 
 @contextmanager
@@ -82,13 +113,27 @@ def _are_whole(labels: np.ndarray) -> bool:
     return bool(np.all((labels == np.floor(labels)) & (np.abs(labels) < 2**53)))
 
 
+def _guess_loss(labels: np.ndarray, n_rows: int, flags: dict[str, Any], console: Console) -> str:
+    if "power" in flags["given"] or flags["exposure"]:
+        loss, flag = ("tweedie", "--power") if "power" in flags["given"] else ("poisson", "--exposure")
+        console.say(f"Chose --loss {loss}, as {flag} is given")
+        return loss
+    loss, reason = _choose_loss(labels, n_rows)
+    may_be_counts = loss == "log_loss" and labels.dtype.kind != "U" and len(labels) > 2
+    console.tell({f"Chose --loss {loss}, as the target has {reason}": may_be_counts})
+    return loss
+
+
 def _choose_loss(labels: np.ndarray, n_rows: int) -> tuple[str, str]:
     if labels.dtype.kind == "U":
         return "log_loss", f"{counted(len(labels), 'class')}: {listing(labels.tolist(), 5)}"
     if not _are_whole(labels):
         return "squared_error", "fractions"
     if len(labels) <= 2 or len(labels) <= min(_MOST_NUMBERED_CLASSES, n_rows / 3):
-        return "log_loss", f"only {counted(len(labels), 'whole number')} (--loss squared_error regresses)"
+        return (
+            "log_loss",
+            f"only {counted(len(labels), 'whole number')} (--loss squared_error or poisson regresses)",
+        )
     return "squared_error", "many different numbers (--loss log_loss classifies)"
 
 

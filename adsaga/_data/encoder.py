@@ -111,9 +111,13 @@ def is_schema(schema: Any) -> bool:
         case {"n_features": int(width), "columns": list(columns), "layout": list(layout), "header": bool()}:
             is_sound = all(map(_is_feature, columns)) and sum(map(width_of, columns)) == width
             is_sound &= all(isinstance(name, str) for name in [*layout, schema.get("delimiter", "")])
-            is_sound = is_sound and {column["name"] for column in columns} <= set(layout)
+            is_sound = is_sound and isinstance(extras := schema.get("extras", {}), dict)
+            is_sound = is_sound and all(
+                _is_feature(each) and each["kind"] == "number" for each in extras.values()
+            )
+            is_sound = is_sound and {column["name"] for column in [*columns, *extras.values()]} <= set(layout)
         case {"n_features": int()}:
-            is_sound = "columns" not in schema and schema.get("index_base") in (None, 0, 1)
+            is_sound = not schema.keys() & {"columns", "extras"} and schema.get("index_base") in (None, 0, 1)
         case _:
             return False
     target = schema.get("target", {"kind": "number"})

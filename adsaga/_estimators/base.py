@@ -170,8 +170,7 @@ class LinearEstimator(BaseEstimator):
         if self.penalty_factor is None and self.bounds is None:
             return Penalty(*strengths)
         columns = Columns.of(self)
-        by_column: Any = factors_of(self.penalty_factor, columns), *bounds_of(self.bounds, columns)
-        return Penalty(*strengths, *by_column)
+        return Penalty(*strengths, factors_of(self.penalty_factor, columns), *bounds_of(self.bounds, columns))
 
     def _objective(self) -> Objective:
         raise NotImplementedError
@@ -191,22 +190,14 @@ class LinearEstimator(BaseEstimator):
         """Check the input, and note its columns. If X is one part of many, give the `levels` of all."""
         X, y = training_rows(self, X, y, min_rows, levels, multi_output=self._takes_several_targets)
         y = self._checked_targets(y) if len(y) else y
-        return Dataset(
-            X,
-            y,
-            checked_weights(sample_weight, len(y)),
-            *[checked_offset(offset, len(y))] * (offset is not None),
-        )
+        return Dataset(X, y, checked_weights(sample_weight, len(y)), checked_offset(offset, len(y)))
 
     def _warm_start(self, problem: Problem) -> Floats | None:
         if not self.warm_start or not hasattr(self, "coef_"):
             return None
         coefficients = np.atleast_2d(np.asarray(self.coef_, float))
-        if (
-            problem.classes is not None
-            and len(coefficients) != problem.shape[1]
-            and hasattr(self, "classes_")
-        ):
+        has_classes = hasattr(self, "classes_")
+        if has_classes and problem.classes is not None and len(coefficients) != problem.shape[1]:
             raise ValueError(
                 f"warm_start needs the classes of the previous fit, {self.classes_.tolist()}, but y has "
                 f"{problem.classes.tolist()}; set warm_start=False to start afresh"
@@ -237,7 +228,9 @@ class LinearEstimator(BaseEstimator):
         self.lost_workers_: list[dict[str, Any]] = []
 
     def _warn_if_cut_short(self, progress: Progress) -> None:
-        if progress.ending == "max_iter":
+        if progress.warning:
+            warnings.warn(progress.warning, ConvergenceWarning, stacklevel=3)
+        elif progress.ending == "max_iter":
             warnings.warn(
                 f"stopped at max_iter={self.max_iter} with a duality gap of {self.dual_gap_:.3g}, which is "
                 f"{self.dual_gap_ / self.objective_:.3g} of the objective (tol={self.tol:g}); raise max_iter",

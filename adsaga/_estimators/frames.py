@@ -3,11 +3,13 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from itertools import compress
 from numbers import Number
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dtypes import DType
 
 from adsaga._data.encoder import Feature, Schema, Words, as_matrix, encode, is_from_frame, spelling, width_of
 from adsaga._types import Data, Floats
@@ -68,6 +70,17 @@ class Frame:
     def names(self) -> list[str]:
         return list(self._labels)
 
+    @property
+    def has_header(self) -> bool:
+        return all(type(label) is str for label in self._labels.values())
+
+    def plain_numbers(self) -> np.ndarray | None:
+        """The matrix, with NaN for a gap, if every column has a type of integers or floats."""
+        types = set(self._types.values())
+        if not types or not all(map(_is_plain, types)):
+            return None
+        return _to_array(self._frame, np.float32 if types == {nw.Float32} else np.float64)
+
     def levels(self, categorical_features: str | Collection[str]) -> Levels:
         named = set() if isinstance(categorical_features, str) else set(map(str, categorical_features))
         if absent := sorted(named - self._types.keys()):
@@ -101,21 +114,30 @@ class Frame:
                 features.append({"name": name, "kind": "text", "categories": levels.categories(name)})
             else:
                 raise ValueError(f"column {name!r} holds text in some parts of X, and numbers in others")
-        has_header = all(isinstance(label, str) for label in self._labels.values())
         schema = {"revision": 2, "n_features": sum(map(width_of, features)), "columns": features}
-        return schema | {"layout": self.names, "header": has_header, "source": "frame"}
+        return schema | {"layout": self.names, "header": self.has_header, "source": "frame"}
 
     def encode(self, schema: Schema) -> Data:
         """The matrix of the schema's columns, which are found by name."""
         features = schema["columns"]
         if absent := [feature["name"] for feature in features if feature["name"] not in self._types]:
             raise ValueError(f"X has no column {listing(absent)}; its columns are {listing(self.names)}")
-        return as_matrix(encode((self._read(feature, schema) for feature in features), features))
+        plain = self._plain_columns({each["name"] for each in features if each["kind"] == "number"})
+        columns = (plain[it["name"]] if it["name"] in plain else self._read(it, schema) for it in features)
+        return as_matrix(encode(columns, features))
 
     def check_numbers(self) -> None:
         """Raise an error that names the first column with anything but finite numbers."""
         for name, dtype in self._types.items():
             self._numbers({"name": name, "kind": "date" if dtype in _DATES else "number"}, fills=False)
+
+    def _plain_columns(self, names: set[str]) -> dict[str, Floats]:
+        """Those with finite numbers alone, fetched at once: one by one, a table of genes takes a second."""
+        types = enumerate(self._types.items())
+        if not (places := {name: at for at, (name, dtype) in types if name in names and _is_plain(dtype)}):
+            return {}
+        columns = _to_array(self._frame[:, list(places.values())], np.float64).T
+        return dict(compress(zip(places, columns, strict=True), np.isfinite(columns).all(axis=1)))
 
     def _read(self, feature: Feature, schema: Schema) -> Floats | Words:
         if feature["kind"] != "text":
@@ -191,19 +213,37 @@ class Frame:
         return self._found[name]
 
 
+def _is_plain(dtype: type[DType]) -> bool:
+    return dtype.is_integer() or dtype.is_float()
+
+
+def _to_array(frame: nw.DataFrame[Any], dtype: type) -> np.ndarray:
+    if frame.implementation.is_pandas():  # Narwhals would go through the columns one by one
+        return frame.to_native().to_numpy(dtype, na_value=np.nan)
+    return np.asarray(frame.to_numpy(), dtype)
+
+
 def _factorise(column: nw.Series[Any]) -> tuple[list[Any], np.ndarray]:
     """The values that occur, and each row's position among them, or -1 for a gap."""
     if column.implementation.is_pandas():  # Arrow would refuse mixed objects, and lose the names of intervals
-        codes, values = column.to_native().factorize()
+        native = column.to_native()
+        if column.dtype in _CATEGORIES and hasattr(native.array, "categories"):
+            return _those_used(native.array.categories.tolist(), native.array.codes)
+        codes, values = native.factorize()
         return values.tolist(), codes
     array = column.to_arrow()
-    if hasattr(array, "dictionary"):  # in which some values may be unused
-        used = array.indices.dictionary_encode()
-        values = array.dictionary.take(used.dictionary)
-    else:
-        used = array.dictionary_encode()
-        values = used.dictionary
-    return values.to_pylist(), used.indices.fill_null(-1).to_numpy()
+    if hasattr(array, "dictionary"):
+        return _those_used(array.dictionary.to_pylist(), array.indices.cast("int64").fill_null(-1).to_numpy())
+    array = array.dictionary_encode()
+    return array.dictionary.to_pylist(), array.indices.fill_null(-1).to_numpy()
+
+
+def _those_used(values: list[Any], codes: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    codes, is_used = codes.astype(np.intp, copy=False), np.zeros(len(values) + 1, bool)
+    is_used[codes] = True  # a gap marks the spare last one
+    if is_used[:-1].all():
+        return values, codes
+    return list(compress(values, is_used)), np.append(is_used[:-1].cumsum() - 1, -1)[codes]
 
 
 def _word(value: Any) -> str:

@@ -72,16 +72,20 @@ def training_rows(
     schema = names = None
     frame = None if type(X) is np.ndarray or sparse.issparse(X) else Frame.of(X)
     if frame is not None:
-        validate_data(estimator, frame.native, y, skip_check_array=True)
-        count, names = len(frame.names), Columns.of(estimator).names
+        count, names = len(frame.names), tuple(frame.names)
+        if not frame.has_header:  # scikit-learn notes no names, and refuses a mix of names and numbers
+            validate_data(estimator, frame.native, y, skip_check_array=True)
+            names = None
         levels = levels or frame.levels(estimator.categorical_features)
         schema = frame.learn_schema(levels) if levels.need_encoding else None
-        X = frame.encode(schema) if schema else _numbers(frame, estimator, min_rows, order="C")
+        X = frame.encode(schema) if schema else _numbers(frame, estimator, min_rows)
     elif not isinstance(estimator.categorical_features, str) and len(estimator.categorical_features):
         raise ValueError(f"categorical_features names columns of a data frame, but X is a {type(X).__name__}")
     else:
         check_sparse_structure(X)
-    if not _need_no_conversion(X, y):
+    if type(X) is np.ndarray and X.dtype.kind in "biuf":
+        X = np.asarray(X, X.dtype if X.dtype in _FLOATS else np.float64, order="C")
+    if not _need_no_conversion(X, y := _unwrapped(y)):
         if y is None:
             validate_data(estimator, X, y)  # for its error
         rules = {"ensure_min_samples": min_rows, "multi_output": multi_output and _has_several_columns(y)}
@@ -93,9 +97,8 @@ def training_rows(
 
 def _need_no_conversion(X: Data, y: Any) -> bool:
     """Whether scikit-learn's checks would pass both on as they are. They take as long as a small fit."""
-    is_dense = type(X) is np.ndarray and X.flags.c_contiguous
     return (
-        (is_dense or type(X) in (sparse.csr_matrix, sparse.csr_array))
+        type(X) in (np.ndarray, sparse.csr_matrix, sparse.csr_array)
         and X.ndim == 2
         and X.dtype in _FLOATS
         and 0 not in X.shape
@@ -103,12 +106,18 @@ def _need_no_conversion(X: Data, y: Any) -> bool:
     )
 
 
+def _unwrapped(values: Any) -> Any:
+    """The array inside a pandas Series of plain numbers, or a contiguous copy of a column of a matrix."""
+    is_plain = isinstance(dtype := getattr(values, "dtype", None), np.dtype) and dtype.kind in "biuf"
+    return np.asarray(values, order="C") if is_plain and np.ndim(values) == 1 else values
+
+
 def _is_finite_vector(values: Any, length: int) -> bool:
     return (
         type(values) is np.ndarray
         and values.shape == (length,)
         and values.flags.c_contiguous
-        and (values.dtype.kind in "biu" or (values.dtype.kind == "f" and bool(np.isfinite(values).all())))
+        and (values.dtype.kind in "biuU" or (values.dtype.kind == "f" and bool(np.isfinite(values).all())))
     )
 
 
@@ -145,10 +154,12 @@ def _is_table_of_file(frame: Frame, schema: Schema) -> bool:
     return has_all or len(frame.names) != schema["n_features"]
 
 
-def _numbers(frame: Frame, estimator: Any, min_rows: int = 1, order: str | None = None) -> Data:
+def _numbers(frame: Frame, estimator: Any, min_rows: int = 1) -> Data:
+    if (values := frame.plain_numbers()) is not None and values.size and np.isfinite(values).all():
+        return values
     try:
-        rules = {"order": order, "ensure_min_samples": min_rows}
-        return check_array(frame.native, **_MATRIX, **rules, input_name="X", estimator=estimator)
+        rules = {"ensure_min_samples": min_rows, "input_name": "X", "estimator": estimator}
+        return check_array(frame.native, **_MATRIX, **rules)
     except (TypeError, ValueError):
         frame.check_numbers()  # whose error names the column
         raise
@@ -177,7 +188,7 @@ def checked_offset(offset: ArrayLike | None, n_rows: int) -> Floats | None:
 def _one_for_each_row(given: Any, name: str, n_rows: int, **rules: bool) -> Floats:
     if np.isscalar(given):
         return np.full(n_rows, given, float)
-    if _is_finite_vector(given, n_rows):
+    if _is_finite_vector(given := _unwrapped(given), n_rows):
         return np.asarray(given, np.float64)
     values = check_array(
         given, ensure_2d=False, dtype=np.float64, ensure_min_samples=0, input_name=name, **rules

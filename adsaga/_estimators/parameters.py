@@ -129,7 +129,7 @@ def idle_parameters(values: Mapping[str, Any]) -> Iterator[str]:
             "does the same job; set preconditioner=None or a step_size to use it"
         )
     for name, loss in ("epsilon", "huber"), ("power", "tweedie"):
-        if name in values and values[name] != getattr(Objective, name, 1.5) and values["loss"] != loss:
+        if name in values and values[name] != getattr(Objective, name) and values["loss"] != loss:
             yield f"{name}={values[name]!r} does nothing with loss={values['loss']!r}; it is for {loss!r}"
 
 

@@ -114,7 +114,7 @@ class ADSAGARegressor(RegressorMixin, LinearEstimator):
     def predict(self, X: Data, offset: ArrayLike | None = None) -> Floats:
         """The margin ``X @ coef_.T + intercept_ + offset``, or under a log link the mean ``exp(margin)``."""
         margins = self._margins(X, offset)
-        return means_at(margins) if getattr(LOSSES[self.loss], "log_link", False) else margins
+        return means_at(margins) if LOSSES[self.loss].log_link else margins
 
     def score(
         self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
@@ -126,7 +126,7 @@ class ADSAGARegressor(RegressorMixin, LinearEstimator):
         from sklearn.metrics import d2_tweedie_score, r2_score
 
         predictions = self.predict(X, offset)
-        if not getattr(LOSSES[self.loss], "log_link", False):
+        if not LOSSES[self.loss].log_link:
             return float(r2_score(y, predictions, sample_weight=sample_weight))
         power = variance_power(self.loss, self.power)
         columns = (each.reshape(len(each), -1).T for each in (np.asarray(y), predictions))

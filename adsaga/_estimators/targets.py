@@ -33,16 +33,9 @@ def solve_each_target(
         explain(f"target {target + 1} of {shape[1]}")
         cluster.pause()
         cluster.ledger.n_rows = 0
-        cluster.ask(_select_target, target)
+        cluster.ask(Shard.select_target, target)
         tally.finish(solve(cluster, objective, settings, tally.start, tally.observe, explain))
     return tally.result()
-
-
-def _select_target(shard: Shard, target: int) -> None:
-    """The shard's y becomes a view of one column, from which a later call finds all of them again."""
-    if shard.y.ndim == 2:
-        shard.all_targets = shard.y  # type: ignore[attr-defined]
-    shard.y = np.ascontiguousarray(shard.all_targets[:, target])  # type: ignore[attr-defined]
 
 
 def _added(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
@@ -84,4 +77,10 @@ class _Tally:
     def result(self) -> Progress:
         """It ends as the target that ended worst."""
         worst = max(self._finished, key=lambda each: (each.ending == "max_iter", each.ending != "certified"))
-        return replace(worst, x=self._x, history=self._history, epochs_by_solver=self._epochs_by_solver)
+        warned = [(target, each.warning) for target, each in enumerate(self._finished) if each.warning]
+        warning = None
+        if warned:
+            warning = f"in column {warned[0][0]} of y" + f" (and {len(warned) - 1} more)" * (len(warned) > 1)
+            warning += f": {warned[0][1]}"
+        whole = replace(worst, x=self._x, history=self._history, epochs_by_solver=self._epochs_by_solver)
+        return replace(whole, warning=warning)

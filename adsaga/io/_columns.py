@@ -52,7 +52,8 @@ class Rows:
             if n_gaps[at]:
                 state = "has {cell} for a value" if self._cell(number, gaps[at].argmax()) else "is empty"
                 advice = f"; to allow that, give {'--missing drop or ' * (target is not None)}--missing fill"
-                self._blame(number, gaps[at], "column {name} " + state, advice, ["--missing", "fill"])
+                remedy = ("", []) if "role" in feature and target is None else (advice, ["--missing", "fill"])
+                self._blame(number, gaps[at], "column {name} " + state, *remedy)
         for number, name in ((at, each["name"]) for at, each in features.items() if each["kind"] == "text"):
             is_new = number != target and not self._options.schema
             if is_new and len(self.arrays[number].unique()) == bad.shape[1] >= FEW:
@@ -77,7 +78,8 @@ class Rows:
             what += f" in {feature['unit']}"
         elif any(feature.get("notation") == mark and other in cell for mark, other in (".,", ",.")):
             what += f" with a decimal {'point' if feature['notation'] == '.' else 'comma'}"
-        ways = [] if self._options.schema else ["--categorical", "--ignore"][: 2 - is_target]
+        is_settled = self._options.schema or "role" in feature
+        ways = [] if is_settled else ["--categorical", "--ignore"][: 2 - is_target]
         advice = "; mend it, or give " + " or ".join(f"{way} {shlex.quote(name)}" for way in ways)
         flags = ways and [ways[-(len(self.arrays[number].unique()) > FEW)], name]
         self._blame(number, is_bad, "{cell} in column {name} is not a " + what, advice * bool(ways), flags)

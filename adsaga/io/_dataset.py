@@ -1,7 +1,7 @@
 """What goes into a reader, and what comes out."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -45,6 +45,7 @@ class Result(NamedTuple):
     y: np.ndarray | None
     schema: Schema
     kept: Sequence[tuple[str, Any]] = ()  # names and Arrow columns
+    extras: Mapping[str, np.ndarray] = {}  # by role
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Options:
     ignore: Sequence[str] = ()
     categorical: Sequence[str] = ()
     keep: Sequence[str] = ()
+    extras: Mapping[str, str] = field(default_factory=dict)  # columns by role, such as "weight"
     missing: str | None = None
     index_base: int | None = None
     format: str | None = None

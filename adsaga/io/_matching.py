@@ -96,10 +96,11 @@ def _by_position(
     without_target = [name for name in schema["layout"] if name != target_name]
     last = len(heading.names) - 1 if heading.ends_with_target else None
     target = last if options.target is None else heading.require(options.target, "--target")
+    in_order = sorted(features, key={name: at for at, name in enumerate(schema["layout"])}.__getitem__)
     absent = {target, *heading.select(options.ignore, "--ignore")}
     for left_out in absent | kept, absent:  # a column to keep is first taken to be one more
         present = [position for position in range(len(heading.names)) if position not in left_out]
-        for layout in (features, without_target, *([schema["layout"]] if target is None else [])):
+        for layout in (in_order, without_target, *([schema["layout"]] if target is None else [])):
             if len(layout) == len(present):
                 where = dict(zip(layout, present, strict=True))
                 return [where[name] for name in features], where.get(target_name, target)

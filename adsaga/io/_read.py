@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from adsaga._data.encoder import OneHot, Schema
+from adsaga._data.encoder import Schema, as_matrix
 from adsaga.io._dataset import Dataset, Options, Result
 from adsaga.io._errors import DataWarning, counted
 from adsaga.io._formats import detect_format
@@ -114,9 +114,9 @@ def read(
         if not names:
             raise ValueError("no file was given")
         team = Team(comm)
-        X, y, schema, _ = read_files(names, Options(**arguments), team, progress)
+        X, y, schema, *_ = read_files(names, Options(**arguments), team, progress)
         notes = team.notes()
-        return Dataset(team.run(X.tocsr) if isinstance(X, OneHot) else X, y, schema, tuple(notes)), notes
+        return Dataset(team.run(lambda: as_matrix(X)), y, schema, tuple(notes)), notes
 
     dataset, notes = on_ranks(comm, read_share, worker_timeout)
     for note in filter(notes.get, notes):
@@ -201,11 +201,11 @@ def _read_sparse(parts: Sequence[Part], formats: dict[Source, str], options: Opt
     from adsaga.io._numpy import read_sparse_parts
 
     first, kind = next(iter(formats.items()))
-    for flag in (flag for flag in ("target", "ignore", "categorical", "keep") if getattr(options, flag)):
+    for flag in (*filter(vars(options).get, ("target", "ignore", "categorical", "keep")), *options.extras):
         raise first.error(f"--{flag} names a column of a table, but this is a {kind} file")
     if any(column["kind"] == "text" for column in (options.schema or {}).get("columns", ())):
         raise first.error(f"the model needs a table with text columns, but this is a {kind} file")
-    X, y, schema, _ = (read_libsvm_parts if kind == "libsvm" else read_sparse_parts)(parts, options, team)
+    X, y, schema, *_ = (read_libsvm_parts if kind == "libsvm" else read_sparse_parts)(parts, options, team)
     width = (schema := options.schema or schema)["n_features"]
     if not any(team.gather(lambda: X.shape[0])):
         raise first.error("there are no rows of data")

@@ -38,6 +38,8 @@ class TableReader:
         described = list(features.values())
         describe(columns, described, team)
         target = {"target": described.pop()} if options.with_target else {}
+        extras = {each.pop("role"): each for each in described[len(described) - len(options.extras) :]}
+        del described[len(described) - len(extras) :]
         if texts := [feature for feature in described if feature["kind"] == "text"]:
             made = counted(sum(map(width_of, texts)), "one-hot feature")
             team.note(f"Made {made} of the text in {{}}", *(feature["name"] for feature in texts))
@@ -46,7 +48,8 @@ class TableReader:
                 team.warn("A word such as NA or ? in {} is a category, not an empty cell", feature["name"])
         schema = {"revision": 2, "n_features": sum(map(width_of, described)), "columns": described, **target}
         schema |= {"layout": first.names, "header": first.has_header, "delimiter": first.delimiter}
-        return self._result(columns, schema | {"fill": options.missing == "fill"})
+        schema |= {"fill": options.missing == "fill"} | ({"extras": extras} if extras else {})
+        return self._result(columns, schema, [*extras])
 
     def follow_schema(self, given: Schema) -> Result:
         schema, options, width = given, self.options, given["n_features"]
@@ -56,9 +59,14 @@ class TableReader:
             names = [str(number + 1) for number in range(width)]
             numbered = [{"name": name, "kind": "number"} for name in names]
             schema = given | {"columns": numbered, "layout": names}
-        plan = self._survey(plan_known_columns(self.headings, options, schema))
+        extras = {role: given["extras"][role] for role in options.extras}
+        name, named = options.extras.get("weight"), [each for each in self.headings if each.has_header]
+        if name and given["header"] and any(each.find(name) is None for each in named):
+            self.team.warn("There is no column {} of weights, so rows count alike", name)
+            del extras["weight"]
+        features = [*map(dict, schema["columns"]), *(each | {"role": role} for role, each in extras.items())]
+        plan = self._survey(plan_known_columns(self.headings, options, schema | {"columns": features}))
         self.team.run(lambda: check_supposed_target(self.tables, plan, schema, self.team))
-        features = [dict(feature) for feature in schema["columns"]]
         if options.with_target:
             kind = choose_kind(self.tallies[len(features)], is_target=True)
             features.append({"kind": kind, **schema.get("target", {}), "name": plan.target})
@@ -70,7 +78,7 @@ class TableReader:
         for number in (at for at in columns.words if "revision" in schema or at == len(schema["columns"])):
             respell(columns, number, features[number], self.team)
         kept = list(zip(plan.names, self.rows.arrays, strict=True))[len(features) :]
-        return self._result(columns, schema)._replace(schema=given, kept=kept)
+        return self._result(columns, schema, [*extras])._replace(schema=given, kept=kept)
 
     def _survey(self, plan: Plan) -> Plan:
         self.rows = self.team.run(lambda: Rows(self.tables, plan, self.options, self.team))
@@ -79,7 +87,7 @@ class TableReader:
         return plan
 
     def _choose_features(self, plan: Plan) -> dict[int, Feature]:
-        """The names and kinds of the features, and then of the target, by their numbers in the plan."""
+        """The names and kinds of the features, the extras and the target, by their numbers in the plan."""
         first, team, with_target = self.headings[0], self.team, self.options.with_target
         as_text = {first.names[at] for at in first.select(self.options.categorical, "--categorical")}
         order = []
@@ -90,7 +98,14 @@ class TableReader:
             elif tally["filled"]:
                 note = "Left out the first column: it has no name, as an index of rows has none"
                 team.note(note, is_warning=any(tally[key] for key in (".", ",", "number?", "date")))
-        if len(order) < 1 + with_target:
+        roles = {
+            first.names[first.require(name, f"--{role}")]: role for role, name in self.options.extras.items()
+        }
+        order.sort(key=lambda number: plan.names[number] not in roles)  # so that none is taken for the target
+        if len((roles.keys() & plan.names) - {plan.target, *as_text}) < len(self.options.extras):
+            flags = " and ".join(f"--{role}" for role in self.options.extras)
+            raise first.source.error(f"a column for {flags} must be no other flag's column")
+        if len(order) < 1 + with_target + len(roles):
             cause = f"there are no features in the columns {listing(first.names)}"
             raise first.source.error(f"{cause}; if the cells were not told apart, give the --delimiter")
         target = None if not with_target else plan.names.index(plan.target) if plan.target else order[-1]
@@ -98,8 +113,11 @@ class TableReader:
             self.hint = f"The target is the last column, {quote(plan.names[order[-1]])} (see --target)"
             team.note(self.hint)
         features = {}
-        for number in sorted(order, key=lambda number: number == target):
+        for number in sorted(order, key=lambda number: (number == target, plan.names[number] in roles)):
             name, tally = plan.names[number], self.tallies[number]
+            if name in roles:
+                features[number] = {"name": name, "kind": "number", "role": roles[name]}
+                continue
             kind = "text" if name in as_text else choose_kind(tally, is_target=number == target)
             n_alike = tally["amount"] - tally["ordinal"] + tally["period"]
             if kind == "text" and name not in as_text and 2 * n_alike > tally["filled"]:
@@ -133,29 +151,36 @@ class TableReader:
         gaps = np.isnan(values)
         if is_from_frame(options.schema):  # where a missing level is a level
             gaps[[at for at in words if at != target]] = False
-        team.run(lambda: self.rows.check(features, np.isinf(values), gaps & (missing == "error"), target))
+        # Only a feature's gap can be filled. Any other loses its row, which a prediction must not.
+        is_vital = np.array([[at == target or "role" in each] for at, each in features.items()])
+        refused = gaps & ((missing == "error") | (is_vital & (target is None and missing == "fill")))
+        team.run(lambda: self.rows.check(features, np.isinf(values), refused, target))
         team.raise_troubles(self.hint)
-        keep = ~(gaps[-1] & options.with_target) if missing == "fill" else ~gaps.any(axis=0)
-        self._note_gaps([feature["name"] for feature in features.values()], gaps, keep, missing)
+        loses_row = is_vital[:, 0] | (missing != "fill")
+        keep = ~gaps[loses_row].any(axis=0)
+        self._note_gaps([feature["name"] for feature in features.values()], gaps, keep, loses_row)
         return Columns(values if keep.all() else values[:, keep], words)
 
-    def _note_gaps(self, names: list[str], gaps: np.ndarray, keep: np.ndarray, missing: str) -> None:
+    def _note_gaps(self, names: list[str], gaps: np.ndarray, keep: np.ndarray, loses_row: np.ndarray) -> None:
         found = self.team.gather(lambda: np.r_[keep.sum(), gaps.all(axis=0).sum(), gaps.sum(axis=1)])
         n_kept, n_blank, *counts = np.sum(found, axis=0).tolist()
-        where = [f"{count:,} in {quote(name)}" for name, count in zip(names, counts, strict=True) if count]
-        if n_kept < self.n_rows:
-            cause = ", ".join(where[:FEW]) if missing == "drop" else where.pop()
-            if n_kept == 0:
-                raise self.source.error(f"every row has an empty cell: {cause}")
-            self.team.warn(f"Left out {counted(self.n_rows - n_kept, 'row')} for empty cells: {cause}")
-        if where and missing == "fill":
-            self.team.note(f"Filled empty cells: {', '.join(where[:FEW])}")
-        if n_blank and missing == "fill" and not self.options.with_target:
+        lost, filled = (
+            ", ".join(f"{counts[at]:,} in {quote(names[at])}" for at in np.flatnonzero(which * counts)[:FEW])
+            for which in (loses_row, ~loses_row)
+        )
+        if n_kept == 0:
+            raise self.source.error(f"every row has an empty cell: {lost}")
+        if lost:
+            self.team.warn(f"Left out {counted(self.n_rows - n_kept, 'row')} for empty cells: {lost}")
+        if filled:  # unasked, if only the model's schema says so
+            self.team.note(f"Filled empty cells: {filled}", is_warning=not self.options.missing)
+        if n_blank and filled and not self.options.with_target:
             self.team.warn(f"Filled {counted(n_blank, 'row')} in which every feature is empty")
 
-    def _result(self, columns: Columns, schema: Schema) -> Result:
-        y, last = columns.values[-1].copy() if self.options.with_target else None, len(schema["columns"])
-        if last in columns.words:
+    def _result(self, columns: Columns, schema: Schema, roles: list[str]) -> Result:
+        y, last = columns.values[-1].copy() if self.options.with_target else None, len(columns.values) - 1
+        if y is not None and last in columns.words:
             words, places = columns.levels(last)
             y = np.array(words, str)[places]
-        return Result(matrix_of(columns, schema["columns"], self.team), y, schema)
+        extras = dict(zip(roles, map(np.copy, columns.values[len(schema["columns"]) :]), strict=False))
+        return Result(matrix_of(columns, schema["columns"], self.team), y, schema, extras=extras)

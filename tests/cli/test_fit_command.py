@@ -31,7 +31,7 @@ def test_flags_mirror_the_estimators(run):
         (adsaga.ADSAGAClassifier(), "train.svm"),
         (adsaga.ADSAGARegressor(), "flats.csv --target price --ignore sold"),
     ]:
-        assert set(estimator.get_params()) - flags >= {"warm_start", "verbose"}
+        assert set(estimator.get_params()) - flags == {"warm_start", "verbose", "categorical_features"}
         run(f"fit {line} -o model")
         assert adsaga.load("model").get_params() == estimator.get_params()
 

@@ -129,10 +129,7 @@ def test_kept_columns_come_first_as_they_were_written(run):
 @pytest.mark.parametrize(
     "flags", ["--target price", "--target sold", "--target city", "--target city --ignore sold"]
 )
-@pytest.mark.parametrize("has_new_parameter", [False, True])
-def test_the_command_predicts_what_the_estimator_does(run, monkeypatch, flags, has_new_parameter):
-    if has_new_parameter:
-        monkeypatch.setattr("adsaga._cli._saved_model._KNOWN_PARAMETERS", set())
+def test_the_command_predicts_what_the_estimator_does(run, flags):
     run(f"fit flats.csv -o model --alpha 0.1 {flags}")
     model = adsaga.load("model")
     X = adsaga.io.read("flats.csv", schema=model.schema_).X
@@ -145,6 +142,14 @@ def test_the_command_predicts_what_the_estimator_does(run, monkeypatch, flags, h
         np.testing.assert_allclose(chances, model.predict_proba(X), rtol=1e-13)
     else:
         np.testing.assert_allclose(list(map(float, printed)), model.predict(X), rtol=1e-14)
+
+
+def test_a_parameter_of_a_later_release_is_refused(run, monkeypatch):
+    run("fit flats.csv -o model --alpha 0.1")
+    model = adsaga.load("model")
+    monkeypatch.setattr(type(model), "get_params", lambda self, deep: {"link": "probit"})
+    adsaga.save(model, "model")
+    assert "'link' is unknown here; upgrade adsaga" in run("predict model flats.csv", status=1).stderr
 
 
 @pytest.mark.parametrize(("name", "spared"), [("flats.csv", "scipy"), ("train.svm", "pyarrow")])

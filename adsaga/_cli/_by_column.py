@@ -1,0 +1,88 @@
+"""--free, --penalty-factor and --bounds, as the estimators' parameters."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from adsaga._data.encoder import Schema, names_of
+from adsaga._estimators.by_column import bounds_of, factors_of
+from adsaga._estimators.inputs import Columns
+from adsaga.io._errors import listing, quote
+
+_NUMBER = r"\s*[-+]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+_FACTOR = re.compile(rf"(.+?)=({_NUMBER})(?:,|$)")
+_BOUNDS = re.compile(rf"(?:(.+?)=)??({_NUMBER})?:({_NUMBER})?(?:,|$)")
+
+
+def by_name(flags: dict[str, Any], schema: Schema) -> dict[str, Any]:
+    """`penalty_factor` and `bounds` as the model keeps them."""
+    if not (flags["free"] or flags["penalty_factor"] or flags["bounds"]):
+        return {}
+    names = _Names(schema)
+    factors = {
+        names.find(name, "--penalty-factor"): float(factor)
+        for name, factor in _items(flags["penalty_factor"], _FACTOR, "--penalty-factor takes COLUMN=NUMBER")
+    }
+    for text in flags["free"]:
+        free = [text] if text in names else text.split(",")
+        factors |= {names.find(name, "--free"): 0.0 for name in free}
+    return {"penalty_factor": factors or None, "bounds": _bounds(flags["bounds"], names)}
+
+
+def by_position(parameters: dict[str, Any], schema: Schema) -> dict[str, Any]:
+    """The same for the matrix, whose columns have no names."""
+    if not parameters:
+        return {}
+    columns = Columns(schema["n_features"], tuple(names_of(schema)), schema)
+    return {
+        "penalty_factor": factors_of(parameters["penalty_factor"], columns),
+        "bounds": parameters["bounds"] and bounds_of(parameters["bounds"], columns),
+    }
+
+
+class _Names:
+    def __init__(self, schema: Schema) -> None:
+        self.columns = [feature["name"] for feature in schema.get("columns", ())] or names_of(schema)
+        self._known = {*self.columns, *names_of(schema)}
+        self._layout = schema.get("layout", ())
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._known
+
+    def find(self, name: str, flag: str) -> str:
+        """As for the other flags, a name may be in another letter case, or a column's number."""
+        if (name := name.strip()) in self:
+            return name
+        alike = [known for known in self._known if known.casefold() == name.casefold()]
+        alike += [known for at, known in enumerate(self._layout, 1) if str(at) == name and known in self]
+        if len(alike) != 1:
+            raise ValueError(
+                f"there is no feature {quote(name)} for {flag}; there are {listing(self.columns)}"
+            )
+        return alike[0]
+
+
+def _bounds(texts: Sequence[str], names: _Names) -> tuple[Any, Any] | None:
+    usage = "--bounds takes COLUMN=LOW:HIGH, or LOW:HIGH for all columns, of which either end may be left out"
+    ranges = {
+        name and names.find(name, "--bounds"): (float(low or -math.inf), float(high or math.inf))
+        for name, low, high in _items(texts, _BOUNDS, usage)
+    }
+    for_all = ranges.pop(None, None)
+    if not ranges:
+        return for_all
+    if for_all:
+        ranges = dict.fromkeys(names.columns, for_all) | ranges
+    lower, upper = ({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
+    return lower, upper
+
+
+def _items(texts: Sequence[str], pattern: re.Pattern[str], usage: str) -> Iterator[tuple[Any, ...]]:
+    """A comma ends an item only after its value, so a name may hold one."""
+    for text in texts:
+        while text:
+            if not (item := pattern.match(text)):
+                raise ValueError(f"{usage}; got {quote(text)}")
+            yield item.groups()
+            text = text[item.end() :]

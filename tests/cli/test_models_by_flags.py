@@ -1,0 +1,194 @@
+"""Counts, weights, offsets, penalties by column and cross-validation, against the same fits in Python."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import metrics
+
+import adsaga
+
+FEATURES = ["age", "region"]
+FIT = "fit policies.csv --target claims -o model --tol 1e-12"
+
+
+@pytest.fixture(autouse=True)
+def policies(files):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"years": rng.uniform(0.2, 3, 150).round(2), "age": rng.integers(18, 80, 150)})
+    frame["region"] = rng.choice(["east", "north", "west"], 150)
+    frame["claims"] = rng.poisson(frame.years * np.exp(1 - frame.age / 40 + (frame.region == "west")))
+    frame["copies"] = rng.integers(0, 4, 150)
+    frame.to_csv("policies.csv", index=False)
+    return frame
+
+
+def measures(result):
+    return {name: float(value) for name, value in map(str.split, result.stdout.splitlines())}
+
+
+@pytest.mark.parametrize(("flags", "loss", "power"), [("", "poisson", 1), ("--power 1.5", "tweedie", 1.5)])
+def test_the_model_remembers_its_weights_and_exposure(run, policies, flags, loss, power):
+    run(f"fit policies.csv -o model --tol 1e-12 --weight copies --exposure YEARS --alpha 0.01 {flags}")
+    X, y, weights, offset = policies[FEATURES], policies.claims, policies.copies, np.log(policies.years)
+    means = adsaga.ADSAGARegressor(loss, alpha=0.01, tol=1e-12).fit(X, y, weights, offset).predict(X, offset)
+    policies[["region", "years", "age"]].to_csv("new.csv", index=False)
+    policies[["years", "age", "region"]].to_csv("bare.csv", index=False, header=False)
+    for name in "new.csv", "bare.csv", "policies.csv":
+        np.testing.assert_allclose(np.loadtxt(io.StringIO(run(f"predict model {name}").stdout)), means)
+    np.testing.assert_allclose(adsaga.load("model").predict(policies, offset), means)
+    expected = {
+        "deviance": metrics.mean_tweedie_deviance(y, means, sample_weight=weights, power=power),
+        "d2": metrics.d2_tweedie_score(y, means, sample_weight=weights, power=power),
+        "rmse": metrics.root_mean_squared_error(y, means, sample_weight=weights),
+        "mae": metrics.mean_absolute_error(y, means, sample_weight=weights),
+    }
+    assert measures(run("score model policies.csv")) == pytest.approx(expected, rel=1e-5)
+    policies.drop(columns="copies").to_csv("unweighted.csv", index=False)
+    result = run("score model unweighted.csv -q")
+    assert "Warning: There is no column 'copies' of weights" in result.stderr
+    assert measures(result)["mae"] == pytest.approx(metrics.mean_absolute_error(y, means), rel=1e-5)
+    X.to_csv("new.csv", index=False)
+    assert "there is no column 'years'" in run("predict model new.csv", status=1).stderr
+    assert "Exposure   'years'" in run("inspect model").stdout
+
+
+def test_gamma_s_deviance(run, policies):
+    run("fit policies.csv --target years --loss gamma -o model")
+    expected = metrics.mean_gamma_deviance(policies.years, adsaga.load("model").predict(policies))
+    assert measures(run("score model policies.csv"))["deviance"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_classifier_with_weights_and_an_offset(run, policies):
+    policies.assign(claims=policies.claims > 1).to_csv("policies.csv", index=False)
+    run(f"{FIT} --weight copies --offset years --alpha 0.01")
+    X, y, weights = policies[FEATURES], policies.claims > 1, policies.copies
+    model = adsaga.ADSAGAClassifier(alpha=0.01, tol=1e-12).fit(X, y, weights, policies.years)
+    guesses, chances = model.predict(X, policies.years), model.predict_proba(X, policies.years)
+    expected = {
+        "accuracy": metrics.accuracy_score(y, guesses, sample_weight=weights),
+        "balanced_accuracy": metrics.balanced_accuracy_score(y, guesses, sample_weight=weights),
+        "log_loss": metrics.log_loss(y, chances, sample_weight=weights),
+    }
+    assert measures(run("score model policies.csv")) == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_empty_exposure_is_never_filled(run, policies):
+    policies.loc[3, "years"], policies.loc[5, "age"] = np.nan, np.nan
+    policies.to_csv("policies.csv", index=False)
+    result = run(f"{FIT} --exposure years --missing fill -q")
+    assert result.stderr == "Warning: Left out 1 row for empty cells: 1 in 'years'\n"
+    assert run("predict model policies.csv", status=1).stderr.endswith("line 5: column 'years' is empty\n")
+    policies.drop(3).to_csv("new.csv", index=False)
+    assert run("predict model new.csv -q").stderr == "Warning: Filled empty cells: 1 in 'age'\n"
+
+
+def test_free_and_bounded_columns(run, policies):
+    flags = "--standardize --free Age --penalty-factor region=2,region=west=3 --bounds=-0.1:,region=west=:0.2"
+    run(f"{FIT} --loss poisson --ignore years,copies --alpha 0.05 {flags}")
+    expected = adsaga.ADSAGARegressor(
+        "poisson",
+        alpha=0.05,
+        tol=1e-12,
+        standardize=True,
+        penalty_factor=[0, 2, 2, 3],
+        bounds=(-0.1, {"region=west": 0.2}),
+    ).fit(policies[FEATURES], policies.claims)
+    model = adsaga.load("model")
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert model.coef_[3] == 0.2
+    report = run("inspect model").stdout
+    for fact in "standardize True", "region: 2, region=west: 3, age: 0", "At most    region=west: 0.2":
+        assert fact in report
+
+
+def test_columns_of_libsvm_text_go_by_their_index(run):
+    run("fit train.svm -o model --alpha 10 --l1-ratio 1 --free 2,6 --bounds 2=-0.5:")
+    coefficients = adsaga.load("model").coef_[0]
+    assert np.flatnonzero(coefficients).tolist() == [1, 5]
+    assert coefficients[1] == -0.5
+
+
+def test_counts_that_are_taken_for_classes_get_a_warning(run):
+    assert "Warning: Chose --loss log_loss" in run("fit policies.csv --alpha 1 -q -o model").stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--exposure copies", "the --exposure column 'copies' must be above 0, but it holds 0"),
+        ("--exposure years --loss huber", "--exposure is for poisson"),
+        ("--weight region", "in column 'region' is not a number"),
+        ("--weight height", "no column 'height' for --weight"),
+        ("--weight claims", "must be no other flag's column"),
+        ("--weight years --offset years", "must be no other flag's column"),
+        ("--offset years --ignore years", "must be no other flag's column"),
+        ("--loss gamma", "needs a target above 0 (tweedie allows 0), but column 'claims' holds 0"),
+        ("--power 3", "power must be"),
+        ("--free town", "no feature 'town' for --free"),
+        ("--penalty-factor age", "takes COLUMN=NUMBER"),
+        ("--penalty-factor age=-1", "-1.0 for column 'age'"),
+        ("--bounds age=2:1", "no value for column 'age'"),
+        ("--bounds age=0", "takes COLUMN=LOW:HIGH"),
+        ("--l1-ratio 0,1", "only with --cv"),
+    ],
+)
+def test_a_bad_flag_is_named(run, flags, message):
+    assert message in run(f"{FIT} {flags}", status=1).stderr
+
+
+def test_a_model_of_a_frame_reads_files(run, policies):
+    policies.loc[:9, "region"] = None
+    policies.to_csv("policies.csv", index=False)
+    X = policies[[*FEATURES, "copies"]]
+    model = adsaga.ADSAGARegressor(categorical_features=["region", "copies"]).fit(
+        X, policies[["claims", "years"]]
+    )
+    adsaga.save(model, "model")
+    result = run("predict model policies.csv")
+    np.testing.assert_array_equal(np.loadtxt(io.StringIO(result.stdout), delimiter=","), model.predict(X))
+    assert result.stderr == ""
+    assert "copies=3" in run("inspect model").stdout
+    assert "2 targets" in run("score model policies.csv --target claims", status=1).stderr
+
+
+def test_cross_validation(run, policies):
+    flags = "--cv 3 --alphas 6 --l1-ratio 0.5,1 --rule 1se --standardize --free age"
+    result = run(f"{FIT} --exposure years --weight copies {flags}")
+    expected = adsaga.ADSAGARegressorCV(
+        "poisson",
+        cv=3,
+        alphas=6,
+        l1_ratio=[0.5, 1],
+        rule="1se",
+        standardize=True,
+        penalty_factor={"age": 0},
+        tol=1e-12,
+    ).fit(policies[FEATURES], policies.claims, policies.copies, np.log(policies.years))
+    model = adsaga.load("model")
+    assert (type(model), model.alpha_) == (type(expected), pytest.approx(expected.alpha_))
+    np.testing.assert_allclose(model.cv_results_["mean_test_score"], expected.cv_results_["mean_test_score"])
+    assert f"Chose --alpha {model.alpha_:.6g} and --l1-ratio" in result.stderr
+    assert "12 penalties on 3 folds, rule 1se" in run("inspect model").stdout
+    assert "deviance" in measures(run("score model policies.csv"))
+
+
+def test_cross_validation_of_a_classifier(run):
+    run("fit train.svm --cv 3 --alphas 0.1,0.01 --scoring roc_auc -o model")
+    assert adsaga.load("model").alphas_.tolist() == [0.1, 0.01]
+    assert measures(run("score model train.svm"))["accuracy"] > 0.8
+    assert "--rule needs --cv" in run("fit train.svm --rule 1se -o model", status=2).stderr
+    assert "--cv chooses alpha" in run("fit train.svm --cv 3 --alpha 1 -o model", status=2).stderr
+
+
+@pytest.mark.parametrize("search", ["--alpha 0.01", "--cv 3 --alphas 1,0.01"])
+def test_ranks_fit_the_model_of_one_process(run, mpiexec, files, search):
+    line = f"{FIT} --exposure years --weight copies --standardize --free age --bounds region=:0.3 {search}"
+    run(line)
+    alone = adsaga.load("model")
+    result = mpiexec(2, "-m", "adsaga", *line.split(), "--mpi", cwd=files)
+    assert result.returncode == 0, result.stderr
+    model = adsaga.load("model")
+    assert (len(model.workers_["rows"]), model.schema_) == (2, alone.schema_)
+    np.testing.assert_allclose(model.coef_, alone.coef_, atol=1e-5)
