@@ -30,18 +30,32 @@ Fingerprint = dict[str, Any]
 
 
 def fingerprint(shards: Shards, objective: Objective) -> Fingerprint:
-    """What sets the optimum, under the names that a refusal uses. Call it before set-up centres the rows."""
-    n_rows, columns, row_hashes = shards.ask(_hash_shard)
+    """What sets the optimum, under the names that a refusal uses. Call it before set-up centres the rows.
+
+    What is not in use is None, as is whatever a file from before its time leaves out.
+    """
+    n_rows, columns, row_hashes, offset_hashes = shards.ask(_hash_shard)
+    penalty = objective.penalty
     return {
         "loss": objective.loss,
-        "penalty": list(objective.penalty.strengths),
+        "penalty": list(penalty.strengths),
+        "penalty_factor": _digest(penalty.factors),
+        "lower bounds": _digest(penalty.lower),
+        "upper bounds": _digest(penalty.upper),
+        "standardize": bool(objective.standardize) or None,
         "fit_intercept": objective.fit_intercept,
         "epsilon": objective.epsilon if objective.loss == "huber" else None,
+        "power": objective.power if objective.loss == "tweedie" else None,
         "class_weight": _plain_weights(objective.class_weight),
         "number of rows": n_rows,
         "number of columns": min(columns),
         "data, targets or weights": f"{row_hashes % 2**64:016x}",
+        "offsets": f"{offset_hashes % 2**64:016x}" if offset_hashes else None,
     }
+
+
+def _digest(values: Floats | None) -> str | None:
+    return None if values is None else hashlib.sha256((values + 0.0).astype("<f8").tobytes()).hexdigest()
 
 
 def _plain_weights(class_weight: Mapping[Any, float] | str | None) -> Any:
@@ -50,14 +64,18 @@ def _plain_weights(class_weight: Mapping[Any, float] | str | None) -> Any:
     return sorted([_label_number(label), float(weight)] for label, weight in class_weight.items())
 
 
-def _hash_shard(shard: Shard) -> tuple[int, dict[int, None], int]:
-    """Each row's hash covers its target and weight, and a sum forgets the rows' order."""
+def _hash_shard(shard: Shard) -> tuple[int, dict[int, None], int, int]:
+    """Each row's hash covers its targets and weight, and a sum forgets the rows' order."""
     hashes = np.zeros(shard.n_rows, np.uint64)
     for start, stop in shard.chunks(3):
         _core.hash_rows(shard.matrix, start, stop, hashes)
-    for values in _target_numbers(shard.y), shard.sample_weight:
+    for values in *np.atleast_2d(_target_numbers(shard.y).T), shard.sample_weight:
         _core.mix_hashes(hashes, np.ascontiguousarray(values, np.float64))
-    return shard.n_rows, {shard.matrix.n_columns: None}, int(hashes.sum())
+    row_hashes, offset_hashes = int(hashes.sum()), 0
+    if shard.offset is not None:
+        _core.mix_hashes(hashes, shard.offset)
+        offset_hashes = int(hashes[shard.offset != 0].sum())  # zeros are as good as no offset
+    return shard.n_rows, {shard.matrix.n_columns: None}, row_hashes, offset_hashes
 
 
 def _target_numbers(y: Labels) -> Floats:

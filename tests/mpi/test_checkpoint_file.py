@@ -21,8 +21,8 @@ OBJECTIVE = Objective("log_loss", Penalty(0.0, 0.25), True, True, class_weight={
 MODEL = np.array([[0.5], [-1.0], [0.0], [2.0]])
 
 
-def fingerprint(X=X, y=Y, weights=WEIGHTS, n_shards=1, **changes):
-    with ThreadCluster(Dataset(X, y, weights), n_shards, n_shards) as cluster:
+def fingerprint(X=X, y=Y, weights=WEIGHTS, offset=None, n_shards=1, **changes):
+    with ThreadCluster(Dataset(X, y, weights, offset), n_shards, n_shards) as cluster:
         return checkpoint.fingerprint(cluster, replace(OBJECTIVE, **changes))
 
 
@@ -53,11 +53,24 @@ def test_the_fingerprint_ignores_order_split_and_layout():
         ({"penalty": Penalty(0.25, 0.0)}, "penalty"),
         ({"fit_intercept": False}, "fit_intercept"),
         ({"class_weight": {"yes": 2}}, "class_weight"),
+        ({"offset": np.array([0, 0, 1e-9, 0])}, "offsets"),
+        ({"standardize": True}, "standardize"),
+        ({"penalty": Penalty(0.0, 0.25, factors=np.array([1.0, 0.0, 1.0]))}, "penalty_factor"),
+        ({"penalty": Penalty(0.0, 0.25, lower=np.zeros(3))}, "bounds"),
     ],
 )
 def test_another_problem_is_refused(change, named):
     with pytest.raises(ValueError, match=f"another problem, which differs in its .*{named}"):
         checkpoint.Checkpoint(VERSION_1, 60, fingerprint(**change))
+
+
+def test_offsets_powers_and_further_targets_count_too():
+    offset, targets = np.array([0.0, 0.0, 1.0, 2.0]), np.arange(8.0).reshape(4, 2)
+    backwards = fingerprint(X[::-1], Y[::-1], WEIGHTS[::-1], offset[::-1], n_shards=2)
+    assert backwards == fingerprint(offset=offset) != fingerprint(offset=offset[::-1])
+    assert fingerprint(offset=0 * offset) == fingerprint()
+    assert fingerprint(loss="tweedie", power=1.2) != fingerprint(loss="tweedie", power=1.3)
+    assert fingerprint(y=targets, n_shards=2) == fingerprint(y=targets) != fingerprint(y=targets * [1, 2])
 
 
 def test_any_cut_or_changed_byte_is_refused(tmp_path):
