@@ -24,9 +24,9 @@ def write_whole(path: Path, content: bytes) -> None:
     partial.replace(path)
 
 
-def cached(name: str, build: Callable[[], T]) -> T:
+def cached(name: str, build: Callable[[], T], subfolder: str = "prepared") -> T:
     """What ``build`` returns, computed on first use and read from disk afterwards."""
-    path = folder("prepared") / f"{name}.pkl"
+    path = folder(subfolder) / f"{name}.pkl"
     if not path.exists():
         write_whole(path, pickle.dumps(build(), protocol=5))
     with path.open("rb") as file:

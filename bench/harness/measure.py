@@ -15,6 +15,7 @@ TARGET = 1e-6
 REPEATS = 3
 ENOUGH_SECONDS = 0.3  # short fits are repeated until they add up to this,
 MOST_REPEATS = 201  # or this often
+TICK = 0.01  # while a timer runs, the processor's clock advances in steps of up to this
 # Tolerances lie on a ladder with four rungs a decade, from 100 down to 1e-14.
 DECADE = 4
 FIRST_RUNG, LAST_RUNG = -2 * DECADE, 14 * DECADE
@@ -71,7 +72,7 @@ class Timing:
     @property
     def undisturbed_seconds(self) -> float:
         """Its time, or its processor time if that is less, as it is on a busy machine."""
-        return min([self.seconds, *(fit.processor_seconds for fit in self.fits)])
+        return min([self.seconds, *(fit.processor_seconds + TICK for fit in self.fits)])
 
     def __str__(self) -> str:
         if self.finished:

@@ -1,0 +1,105 @@
+"""A hard problem's objective in long double, from its definition and with none of adsaga's code."""
+
+import numpy as np
+from scipy import sparse
+
+from bench.hard.problems import CLASSIFIER_LOSSES, HardProblem
+
+Long = np.longdouble
+HUBER_EPSILON = 1.35
+
+
+class Objective:
+    """Coefficients have a row for each column, a last row for the intercept, and a column for each output.
+
+    Where there is an intercept the columns are centred, so that a timestamp's large mean costs no digits.
+    """
+
+    def __init__(self, problem: HardProblem) -> None:
+        get, (n_rows, n_columns) = problem.parameters.get, problem.X.shape
+        self.loss, self._power = problem.loss, Long(get("power", 1.5))
+        weights = np.ones(n_rows, Long) if problem.sample_weight is None else Long(problem.sample_weight)
+        kept = weights > 0
+        self.weights = weights[kept] / weights.sum()
+        self.offset = 0.0 if problem.offset is None else Long(problem.offset[kept, None])
+        self.y = Long(problem.y[kept, None])
+        if problem.loss in CLASSIFIER_LOSSES:
+            classes = np.arange(problem.n_outputs) if problem.n_outputs > 1 else 1
+            self.y = np.where(self.y == classes, Long(1), Long(-1))
+
+        X = (problem.X.toarray() if sparse.issparse(problem.X) else problem.X)[kept].astype(Long)
+        means = X[0] + self.weights @ (X - X[0])
+        self.centres = means * get("fit_intercept")
+        self.X = np.column_stack([X - self.centres, np.full(len(X), Long(get("fit_intercept")))])
+
+        scales = np.sqrt(self.weights @ (X - means) ** 2) if get("standardize") else np.ones(n_columns)
+        scales[scales == 0] = 1
+        strengths = Long(get("alpha")) * get("penalty_factor", 1.0)
+        lower, upper = get("bounds", (-np.inf, np.inf))
+
+        def by_coefficient(values: np.ndarray | float, intercept: float) -> np.ndarray:
+            return np.append(np.broadcast_to(values, n_columns), Long(intercept))[:, None]
+
+        self.l1 = by_coefficient(strengths * get("l1_ratio") * scales, 0)
+        self.l2 = by_coefficient(strengths * (1 - get("l1_ratio")) * scales**2, 0)
+        self.lower, self.upper = by_coefficient(lower, -np.inf), by_coefficient(upper, np.inf)
+
+    def of_model(self, coef: np.ndarray, intercept: np.ndarray | float) -> float:
+        """The value of a model as scikit-learn shapes it; infinite if it breaks a bound."""
+        w = Long(np.atleast_2d(coef).T)
+        w = np.vstack([w, intercept + self.centres @ w])
+        return float(self(w)) if ((self.lower <= w) & (w <= self.upper)).all() else np.inf
+
+    def __call__(self, w: np.ndarray) -> Long:
+        penalty = (self.l1 * np.abs(w) + self.l2 * w**2 / 2).sum()
+        return self.weights @ self.losses(self.margins(w)).sum(axis=1) + penalty
+
+    def margins(self, w: np.ndarray) -> np.ndarray:
+        return np.dot(self.X, w) + self.offset
+
+    @property
+    def is_multinomial(self) -> bool:
+        return self.loss == "log_loss" and self.y.shape[1] > 1
+
+    def losses(self, z: np.ndarray) -> np.ndarray:
+        y, p = self.y, self._power
+        match self.loss:
+            case "squared_error":
+                return (z - y) ** 2 / 2
+            case "huber":
+                inner = np.minimum(np.abs(z - y), HUBER_EPSILON)
+                return inner * (np.abs(z - y) - inner / 2)
+            case "squared_hinge":
+                return np.maximum(1 - y * z, 0) ** 2
+            case "log_loss" if self.is_multinomial:
+                return np.logaddexp.reduce(z - z[y > 0][:, None], axis=1, keepdims=True)
+            case "log_loss":
+                return np.logaddexp(0, -y * z)
+            case "poisson":
+                return y * (np.log(np.where(y > 0, y, 1)) - z - 1) + np.exp(z)
+            case "gamma":
+                return z - np.log(y) + y * np.exp(-z) - 1
+        least = y ** (2 - p) / ((1 - p) * (2 - p))
+        return least - y * np.exp((1 - p) * z) / (1 - p) + np.exp((2 - p) * z) / (2 - p)
+
+    def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each loss's slope and curvature. For the multinomial loss, its slopes and probabilities."""
+        y = self.y
+        match self.loss:
+            case "squared_error":
+                return z - y, np.ones_like(z)
+            case "huber":
+                return np.clip(z - y, -HUBER_EPSILON, HUBER_EPSILON), Long(np.abs(z - y) <= HUBER_EPSILON)
+            case "squared_hinge":
+                return -2 * y * np.maximum(1 - y * z, 0), 2 * Long(y * z < 1)
+            case "log_loss" if self.is_multinomial:
+                chances = np.exp(z - z.max(axis=1, keepdims=True))
+                chances /= chances.sum(axis=1, keepdims=True)
+                wrong = chances * (y < 0)
+                return wrong - wrong.sum(axis=1, keepdims=True) * (y > 0), chances
+            case "log_loss":
+                odds = np.exp(-np.abs(z))
+                return -y * np.where(y * z > 0, odds, 1) / (1 + odds), odds / (1 + odds) ** 2
+        p = {"poisson": 1, "gamma": 2}.get(self.loss, self._power)
+        rising, falling = np.exp((2 - p) * z), y * np.exp((1 - p) * z)
+        return rising - falling, (2 - p) * rising + (p - 1) * falling
