@@ -34,7 +34,7 @@ def small_problem(loss: str, l1_ratio: float = 0.0, classes: int = 2) -> Problem
 
 
 def test_the_ridge_optimum_is_the_closed_form() -> None:
-    X, y, _, alpha, _ = problem = small_problem("squared_error")
+    X, y, _, alpha, *_ = problem = small_problem("squared_error")
     n = len(y)
     least = y @ np.linalg.solve(np.eye(n) + X @ X.T / (alpha * n), y) / (2 * n)
     assert solve_tightly(problem, fit_intercept=False) == pytest.approx(least, rel=1e-12)

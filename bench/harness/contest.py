@@ -12,9 +12,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bench.harness import workloads
+from bench.harness.count_peers import COUNT_PEERS, GLUM
 from bench.harness.measure import (
     DECADE,
+    ENOUGH_SECONDS,
     FIRST_RUNG,
+    REPEATS,
     TARGET,
     SolverFailed,
     Status,
@@ -22,15 +25,17 @@ from bench.harness.measure import (
     fastest,
     measure,
     measure_default,
+    rung_of,
     tolerance,
 )
 from bench.harness.memory import Memory
 from bench.harness.objective import Optimum
-from bench.harness.peers import SAGA, peers_of
+from bench.harness.path_peers import PATH_PEERS
+from bench.harness.peers import PEERS, SAGA
 from bench.harness.process import SolverProcess
 from bench.harness.result import Result
 from bench.harness.solver import OURS, Solver, ours
-from bench.harness.workloads import WORKLOADS
+from bench.harness.workloads import COUNTS, EVERY_WORKLOAD, WORKLOADS
 
 THREADS = (1, 2)
 SOLVERS = "auto", "stochastic", "newton"
@@ -38,10 +43,17 @@ SHORTEST_LIMIT = 0.5
 LONGEST_LIMIT = 60.0
 SETTLED = 2  # a peer that needs this many times the fastest's time cannot win, even with a second thread
 PATIENCE = 1.25  # the first search allows this much more, so that its findings hold in later runs
-SAGA_PATIENCE = 6  # saga gets this many times our time, to tell whether we are five times faster
+NAMED = SAGA, GLUM  # goals name these peers, so each is timed even if it cannot win,
+NAMED_PATIENCE = 6  # and gets this many times our time: enough to tell whether we are five times faster
 OUTCLASSED = 1.5  # a peer this many times slower than the fastest is not repeated,
 ALWAYS_REPEATED = 0.5  # unless its fits take less than this
 TRACED_FITS = 3
+
+
+def peers_of(name: str) -> list[Solver]:
+    peers = PEERS if name in WORKLOADS else COUNT_PEERS if name in COUNTS else PATH_PEERS
+    words = set(EVERY_WORKLOAD[name].peers)
+    return [peer for peer in peers if not words or words & set(peer.name.split())]
 
 
 def gradient_pass_seconds(problem: workloads.Problem) -> float:
@@ -70,6 +82,7 @@ def time_peer(
     outclassed_after: float = math.inf,
     wall_clock: bool = False,
     start: int = FIRST_RUNG,
+    known: int | None = None,
 ) -> Timing:
     """Time a peer. One that is known to need over ``settled_after`` seconds gets only those."""
     if peer.version is None:
@@ -84,7 +97,7 @@ def time_peer(
             optimum.excess,
             limit,
             start=start,
-            known=memory.rung,
+            known=known if memory.rung is None else memory.rung,
             outclassed_after=outclassed_after,
         )
     memory.keep(timing)
@@ -97,7 +110,7 @@ class Contest:
     def __init__(self, workload: str, announce: Callable[[Timing], None], fresh: bool = False) -> None:
         self._workload, self._announce, self._fresh = workload, announce, fresh
         self._problem = workloads.load(workload)
-        self._peers = [peer for peer in peers_of(WORKLOADS[workload]) if peer.applies(self._problem)]
+        self._peers = [peer for peer in peers_of(workload) if peer.applies(self._problem)]
         self._optimum = cache(partial(Optimum, workload, self._problem))
         self._result = Result(workload, self._problem.X.shape)
         self._is_searching = False
@@ -107,15 +120,17 @@ class Contest:
         self._is_searching = True
         self._time_peers([peer for peer in self._named(names) if self._is_unsearched(peer)])
 
-    def run(self, names: Collection[str], each_solver: bool = False) -> Result:
+    def run(self, names: Collection[str], each_solver: bool = False, is_traced: bool = False) -> Result:
         """Time the solvers of these names: ours with an intercept and without, as far as the peers are."""
         self._result = result = Result(self._workload, self._problem.X.shape)
         if OURS in names:
-            self._time_ours({peer.fits_intercept for peer in self._peers}, each_solver)
+            self._time_ours({peer.fits_intercept for peer in self._named(names) or self._peers}, each_solver)
         self._time_peers(self._named(names))
-        result.peers = [self._traced(timing) for timing in result.peers]
+        if is_traced:
+            result.peers = [self._traced(timing) for timing in result.peers]
         if any(result.excess(t, fit.objective) > TARGET for t in result.peers for fit in t.fits):
-            return self.run(names, each_solver)  # a later solver lowered f*, and an earlier one fell short
+            # A later solver lowered f*, and an earlier one fell short.
+            return self.run(names, each_solver, is_traced)
         return result
 
     def run_ours(self, each_solver: bool = False) -> Result:
@@ -129,9 +144,14 @@ class Contest:
         return min(times, key=lambda pair: pair[1])
 
     def contenders(self) -> list[str]:
-        """The peers that are not known to be far slower than the fastest."""
-        hopeless = SETTLED * self.favourite()[1]
-        return [peer.name for peer in self._peers if not self._memory(peer, 1).needs(hopeless)]
+        """The peers that a goal names, and those that are not known to be far slower than the fastest."""
+        hopeless = max(SETTLED * self.favourite()[1], SHORTEST_LIMIT)
+        return [p.name for p in self._peers if p.name in NAMED or not self._memory(p, 1).needs(hopeless)]
+
+    def left_out(self, names: Collection[str]) -> list[Timing]:
+        """What is remembered of all other peers. It enters no ratio."""
+        others = [peer for peer in self._peers if peer.name not in names]
+        return [Timing(peer.name, 1, Status.LEFT_OUT, note=str(self._memory(peer, 1))) for peer in others]
 
     def _named(self, names: Collection[str]) -> list[Solver]:
         return [peer for peer in self._peers if peer.name in names]
@@ -141,7 +161,8 @@ class Contest:
 
     def _time_ours(self, intercepts: set[bool], each_solver: bool) -> None:
         result = self._result
-        result.gradient_pass = gradient_pass_seconds(self._problem)
+        if self._workload in WORKLOADS:
+            result.gradient_pass = gradient_pass_seconds(self._problem)
         for fit_intercept, threads in product(sorted(intercepts), THREADS):
             result.ours.append(self._time_default(threads, fit_intercept))
         if each_solver:
@@ -167,18 +188,19 @@ class Contest:
     def _time_peer(self, peer: Solver) -> Iterator[Timing]:
         yield (alone := self._time_peer_with(peer, threads=1))
         # A second thread at most halves the time, which cannot save a peer that ran past its limit.
-        if alone.finished and peer.is_threaded(self._problem):
-            yield self._time_peer_with(peer, threads=2, start=alone.rung)
+        # It starts at one thread's tolerance, since threads that spin make a search on a busy machine slow.
+        if alone.finished and peer.is_threaded(self._problem) and not self._is_searching:
+            yield self._time_peer_with(peer, threads=2, known=alone.rung)
 
-    def _time_peer_with(self, peer: Solver, threads: int, start: int = FIRST_RUNG) -> Timing:
+    def _time_peer_with(self, peer: Solver, threads: int, known: int | None = None) -> Timing:
         leader = self._result.fastest_peer
         to_beat = leader.undisturbed_seconds if leader else math.inf
         if self._is_searching:
             to_beat = min(to_beat, self.favourite()[1])
         outclassed_after = max(OUTCLASSED * to_beat, ALWAYS_REPEATED)
-        settled_after = max(SHORTEST_LIMIT, min(SETTLED * to_beat, WORKLOADS[self._workload].limit))
-        if peer.name == SAGA and (best := fastest(self._result.ours_with(intercept=True))):
-            outclassed_after, settled_after = math.inf, max(settled_after, SAGA_PATIENCE * best.seconds)
+        settled_after = max(SHORTEST_LIMIT, min(SETTLED * to_beat, EVERY_WORKLOAD[self._workload].limit))
+        if peer.name in NAMED and (best := fastest(self._result.ours_with(intercept=True))):
+            outclassed_after, settled_after = math.inf, max(settled_after, NAMED_PATIENCE * best.seconds)
         return time_peer(
             peer,
             self._workload,
@@ -187,8 +209,9 @@ class Contest:
             self._memory(peer, threads),
             limit=PATIENCE * settled_after,
             settled_after=settled_after,
-            outclassed_after=0.0 if self._is_searching else outclassed_after,
-            start=start,
+            outclassed_after=ENOUGH_SECONDS / REPEATS if self._is_searching else outclassed_after,
+            start=rung_of(peer.usual_tol),
+            known=known,
         )
 
     def _memory(self, peer: Solver, threads: int) -> Memory:

@@ -13,6 +13,7 @@ from sklearn.preprocessing import normalize
 from bench.harness import datasets, made_up
 
 Data = tuple[np.ndarray | sparse.csr_matrix, np.ndarray]
+Counts = tuple[pd.DataFrame, np.ndarray, np.ndarray]  # the columns, the targets and the offsets
 
 FLIGHT_NUMBERS = ["month", "day", "hour", "minute", "sched_arr_time", "dep_delay", "air_time", "distance"]
 FLIGHT_CATEGORIES = ["carrier", "origin", "dest"]
@@ -72,6 +73,25 @@ def _two_classes(data: Data, first_positive: int = 1) -> Data:
     return X, _signs(classes >= first_positive)
 
 
+def _delays(*more_columns: str) -> Counts:
+    arrived = datasets.flights().dropna(subset="arr_delay")
+    arrived = arrived.assign(date=pd.to_datetime(arrived[["year", "month", "day"]]))
+    frame = arrived[[*FLIGHT_CATEGORIES, "hour", "date", *more_columns]].astype(str).astype("category")
+    minutes_late, offset = arrived["arr_delay"].clip(lower=0), np.log(arrived["distance"])
+    return frame.reset_index(drop=True), minutes_late.to_numpy(), offset.to_numpy()
+
+
+def _visits() -> Counts:
+    people = datasets.doctor_visits().astype(float)
+    visits = people.pop("mdvis").to_numpy()
+    return people, visits, np.zeros(len(visits))
+
+
+FRAMES: dict[str, Callable[[], Counts]] = {
+    "delays": _delays,
+    "delays-by-plane": lambda: _delays("tailnum"),
+    "visits": _visits,
+}
 RECIPES: dict[str, Callable[[], Data]] = {
     "a9a": lambda: datasets.libsvm("a9a", "a9a.t"),
     "w8a": lambda: datasets.libsvm("w8a"),

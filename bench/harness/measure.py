@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
-from bench.harness.objective import objective
+from bench.harness.objective import Value, objective
 from bench.harness.solver import Fitter
 from bench.harness.workloads import Problem
 
@@ -34,14 +34,15 @@ class Status(StrEnum):
     FAILED = "failed"
     NOT_INSTALLED = "not installed"
     NOT_APPLICABLE = "not applicable"
+    LEFT_OUT = "left out"
 
 
 @dataclass(frozen=True)
 class Fit:
     tol: float | None
     seconds: float
-    objective: float
-    gap: float | None = None
+    objective: Value
+    gap: Value | None = None
     history: dict[str, list[float]] | None = None
     processor_seconds: float = math.inf
 
@@ -78,6 +79,8 @@ class Timing:
         if self.finished:
             remarks = [f"{self.threads} threads"] * (self.threads > 1) + ["one fit"] * (len(self.fits) == 1)
             return duration(self.seconds) + (f" ({', '.join(remarks)})" if remarks else "")
+        if self.status is Status.LEFT_OUT:
+            return f"{self.note} †"
         text = {Status.TOO_SLOW: f"over {duration(self.seconds)}", Status.FAILED: "failed:"}.get(
             self.status, self.status
         )
@@ -93,7 +96,7 @@ def fastest(timings: Iterable[Timing]) -> Timing | None:
 
 
 Run = Callable[[float | None], Fit | None]  # None if the fit ran past the time limit
-Excess = Callable[[float], float]
+Excess = Callable[[Value], float]
 
 
 def timed_fit(problem: Problem, fitter: Fitter, tol: float | None) -> Fit:
@@ -101,6 +104,7 @@ def timed_fit(problem: Problem, fitter: Fitter, tol: float | None) -> Fit:
     start, processor_start = time.perf_counter(), time.process_time()
     model = fitter(tol)
     seconds, processor_seconds = time.perf_counter() - start, time.process_time() - processor_start
+    seconds, processor_seconds = model.clocks or (seconds, processor_seconds)
     value = objective(problem, model.coef, model.intercept)
     return Fit(tol, seconds, value, model.gap, model.history, processor_seconds)
 

@@ -6,7 +6,7 @@ It decides a peer's tolerance, its turn and its time limit. No remembered time e
 import math
 
 from bench.harness.cache import Notes
-from bench.harness.measure import Timing
+from bench.harness.measure import Timing, duration
 from bench.harness.solver import Solver
 from bench.harness.workloads import Problem
 
@@ -28,6 +28,10 @@ class Memory:
     def seconds(self) -> float:
         """How long it took to reach the target; infinite if it has not."""
         return self._found["seconds"] if self._found.get("finished") else math.inf
+
+    def __str__(self) -> str:
+        seconds = self._found.get("seconds", math.nan)
+        return "stalled" if seconds == math.inf else "over " * (self.seconds > seconds) + duration(seconds)
 
     def needs(self, seconds: float) -> bool:
         """Whether it is known to take at least this long."""

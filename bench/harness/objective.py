@@ -1,21 +1,36 @@
 """The one objective that scores every solver, and the least value known for it."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, logsumexp
-from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
+from scipy.special import expit, logsumexp, xlogy
+from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge, TweedieRegressor
 
 from bench.harness.cache import Notes
-from bench.harness.workloads import Problem
+from bench.harness.outside import GLMNET
+from bench.harness.workloads import POWERS, Problem
 
 FEW_COLUMNS = 2000  # up to here a Hessian is cheap to form and factorise
 
+Value = float | np.ndarray  # of one model, or of each model on a path
 
-def objective(problem: Problem, coef: np.ndarray, intercept: np.ndarray | float = 0.0) -> float:
-    """Mean loss plus penalty, in double precision. A multinomial ``coef`` has one row a class."""
-    X, y, loss, alpha, l1_ratio = problem
+
+def objective(problem: Problem, coef: np.ndarray, intercept: np.ndarray | float = 0.0) -> Value:
+    """Mean loss plus penalty, in double precision. A multinomial ``coef`` has one row a class.
+
+    A path has one row an alpha, for each of its training sets in turn.
+    """
+    if problem.alphas is not None:
+        points = [
+            part._replace(alpha=alpha, alphas=None)
+            for part in problem.training_sets
+            for alpha in problem.alphas
+        ]
+        models = zip(points, coef, np.broadcast_to(intercept, len(points)), strict=True)
+        return np.array([objective(*model) for model in models])
+    X, y, loss, alpha, l1_ratio, *_ = problem
     coef = np.asarray(coef, dtype=np.float64)
     if problem.is_multinomial:
         scores = X @ coef.T + intercept
@@ -24,14 +39,38 @@ def objective(problem: Problem, coef: np.ndarray, intercept: np.ndarray | float 
         losses = np.logaddexp(0, -y * (X @ coef.ravel() + intercept))
     elif loss == "squared_error":
         losses = (X @ coef.ravel() + intercept - y) ** 2 / 2
+    elif loss in POWERS:
+        losses = _half_deviances(y, X @ coef.ravel() + intercept + problem.offset, POWERS[loss])
     else:
         raise ValueError(f"cannot score the loss {loss!r}")
     penalty = l1_ratio * np.abs(coef).sum() + (1 - l1_ratio) * np.square(coef).sum() / 2
     return float(losses.mean() + alpha * penalty)
 
 
-def solve_tightly(problem: Problem, fit_intercept: bool) -> float:
+def _half_deviances(y: np.ndarray, z: np.ndarray, p: float) -> np.ndarray:
+    if p == 1:
+        return xlogy(y, y) - y * (z + 1) + np.exp(z)
+    return (
+        y ** (2 - p) / ((1 - p) * (2 - p)) - y * np.exp((1 - p) * z) / (1 - p) + np.exp((2 - p) * z) / (2 - p)
+    )
+
+
+def fit_tweedie_regressor(problem: Problem, X: Any, **settings: Any) -> TweedieRegressor:
+    """It takes no offset, but rates with weights of exposure^(2 − power) have the same deviance."""
+    power, exposure = POWERS[problem.loss], np.exp(problem.offset)
+    weights = exposure ** (2 - power)
+    model = TweedieRegressor(power=power, link="log", alpha=problem.alpha / weights.mean(), **settings)
+    return model.fit(X, problem.y / exposure, weights)
+
+
+def solve_tightly(problem: Problem, fit_intercept: bool) -> Value:
     """The objective after a solve, by none of our code, that goes far beyond the accuracy being timed."""
+    if problem.alphas is not None:
+        with GLMNET.start(problem, 1, fit_intercept) as fit:
+            return objective(problem, *fit(1e-14)[:2])
+    if problem.loss in POWERS:
+        model = fit_tweedie_regressor(problem, problem.X, solver="newton-cholesky", tol=1e-10)
+        return objective(problem, model.coef_, model.intercept_)
     is_tall = problem.X.shape[0] > problem.X.shape[1]
     if problem.loss == "squared_error" and problem.l1_ratio:
         model = ElasticNet(problem.alpha, l1_ratio=problem.l1_ratio, precompute=is_tall)
@@ -79,16 +118,22 @@ class Optimum:
     def __init__(self, name: str, problem: Problem, fit_intercept: bool = False) -> None:
         self._notes = Notes("optima")
         self._key = f"{name}, {problem.signature}, intercept={fit_intercept}"
-        self.value: float = self._notes.get(self._key)
+        self.value: Value = self._notes.get(self._key)
         if self.value is None:
             self._lower_to(solve_tightly(problem, fit_intercept))
 
-    def excess(self, value: float) -> float:
-        """(f − f*) / f*, after taking f as the new f* if it is lower."""
-        if value < self.value:
-            self._lower_to(value)
-        return math.inf if math.isnan(value) else (value - self.value) / self.value
+    def excess(self, value: Value) -> float:
+        """The relative excess, after taking f as the new f* wherever it is lower."""
+        if np.any(value < self.value):
+            self._lower_to(np.fmin(value, self.value))
+        return relative_excess(value, self.value)
 
-    def _lower_to(self, value: float) -> None:
+    def _lower_to(self, value: Value) -> None:
         self.value = value
-        self._notes.set(self._key, value)
+        self._notes.set(self._key, np.asarray(value).tolist())
+
+
+def relative_excess(value: Value, least: Value) -> float:
+    """(f − f*) / f*; on a path, at its worst point."""
+    excess = float(np.max(np.subtract(value, least) / least))
+    return math.inf if math.isnan(excess) else excess

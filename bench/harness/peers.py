@@ -13,14 +13,10 @@ from scipy import sparse
 
 from bench.harness.objective import FEW_COLUMNS
 from bench.harness.solver import Fitter, Model, Solver
-from bench.harness.workloads import Matrix, Problem, Workload
+from bench.harness.workloads import Matrix, Problem, by_columns
 
 SAGA = "sklearn saga"
 NO_CAP = 100_000
-
-
-def _by_columns(X: Matrix) -> Any:
-    return X.tocsc() if sparse.issparse(X) else np.asfortranarray(X)
 
 
 def _sklearn(problem: Problem, threads: int, *, solver: str, dual: bool = False) -> Fitter:
@@ -45,7 +41,7 @@ def _coordinate_descent(problem: Problem, threads: int, *, gram: bool) -> Fitter
     from sklearn.linear_model import ElasticNet
 
     set_config(assume_finite=True)
-    X = _by_columns(problem.X)
+    X = by_columns(problem.X)
     settings = {"l1_ratio": problem.l1_ratio, "precompute": gram, "max_iter": NO_CAP}
     return lambda tol: _model(ElasticNet(problem.alpha, tol=tol, **settings).fit(X, problem.y))
 
@@ -53,7 +49,7 @@ def _coordinate_descent(problem: Problem, threads: int, *, gram: bool) -> Fitter
 def _celer(problem: Problem, threads: int) -> Fitter:
     from celer import ElasticNet
 
-    X = _by_columns(problem.X)
+    X = by_columns(problem.X)
     settings = {"l1_ratio": problem.l1_ratio, "max_iter": 1000}
     return lambda tol: _model(ElasticNet(problem.alpha, tol=tol, **settings).fit(X, problem.y))
 
@@ -89,7 +85,7 @@ def _cyanure(problem: Problem, threads: int, *, solver: str, active_set: bool = 
 def _snapml(problem: Problem, threads: int, *, dual: bool) -> Fitter:
     from snapml import LinearRegression, LogisticRegression
 
-    X = (problem.X if dual else _by_columns(problem.X)).astype(np.float32)  # its only precision
+    X = (problem.X if dual else by_columns(problem.X)).astype(np.float32)  # its only precision
     estimator = partial(
         LinearRegression if problem.loss == "squared_error" else LogisticRegression,
         regularizer=1 / problem.C,
@@ -119,8 +115,8 @@ def _skglm(problem: Problem, threads: int) -> Fitter:
         return Model(solution[:-1], solution[-1])
 
     stride = max(1, len(problem.y) // 200)
-    fit(_by_columns(problem.X[::stride, :2000]), problem.y[::stride].copy(), 1e-3, max_iter=2)  # compiles
-    return partial(fit, _by_columns(problem.X), problem.y)
+    fit(by_columns(problem.X[::stride, :2000]), problem.y[::stride].copy(), 1e-3, max_iter=2)  # compiles
+    return partial(fit, by_columns(problem.X), problem.y)
 
 
 def _is_dense(problem: Problem) -> bool:
@@ -221,7 +217,3 @@ PEERS = [
     _sklearn_solver("sag", _is_ridge, blas=False),
     _sklearn_solver("saga", lambda problem: not _is_lasso(problem), blas=False),
 ]
-
-
-def peers_of(workload: Workload) -> list[Solver]:
-    return [peer for peer in PEERS if not workload.peers or set(workload.peers) & set(peer.name.split())]

@@ -4,6 +4,7 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import tempfile
 import time
 import traceback
 from collections.abc import Callable
@@ -57,7 +58,8 @@ class SolverProcess:
 
     def _start(self) -> None:
         self._pipe, far_end = _context.Pipe()
-        self._process = _context.Process(target=_serve, args=(far_end, *self._arguments))
+        self._scratch = tempfile.TemporaryDirectory()  # a killed process cannot remove its own files
+        self._process = _context.Process(target=_serve, args=(far_end, self._scratch.name, *self._arguments))
         self._process.start()
         far_end.close()
         self._receive(START_UP_SECONDS)
@@ -82,17 +84,20 @@ class SolverProcess:
             self._process.kill()  # in case it has not yet made its group
             self._process.join()
             self._pipe.close()
+            self._scratch.cleanup()
             self._process = None
 
 
 def _serve(
     pipe: Connection,
+    scratch: str,
     prepare: Callable[[workloads.Problem, int], Fitter],
     workload: str,
     threads: int,
     timer: tuple[int, float],
 ) -> None:
     os.setsid()  # whatever the solver starts is stopped with it
+    tempfile.tempdir = scratch
     with (cache.folder("logs") / "solvers.log").open("a") as log:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)

@@ -79,6 +79,8 @@ def publish(folder: Path, name: str, sections: Iterable[object], record: Any) ->
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     # JSON has no infinity or NaN: reading Python's spellings back turns them into null.
-    record = json.loads(json.dumps(record, default=float), parse_constant=lambda _: None)
+    record = json.loads(
+        json.dumps(record, default=lambda array: array.tolist()), parse_constant=lambda _: None
+    )
     (folder / f"{name}.json").write_text(json.dumps(record, indent=1))
     print(f"\n{text}\nWritten to {folder / name}.md and .json")

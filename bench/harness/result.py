@@ -5,6 +5,7 @@ import statistics
 from dataclasses import dataclass, field
 
 from bench.harness.measure import Timing, epoch_seconds, fastest
+from bench.harness.objective import Value, relative_excess
 from bench.harness.peers import SAGA
 
 
@@ -14,14 +15,14 @@ class Result:
 
     workload: str
     shape: tuple[int, int]
-    optima: dict[bool, float] = field(default_factory=dict)  # by whether there is an intercept
+    optima: dict[bool, Value] = field(default_factory=dict)  # by whether there is an intercept
     gradient_pass: float = math.nan
     ours: list[Timing] = field(default_factory=list)  # at the default tol: on one thread, then on two
     by_solver: dict[str, Timing] = field(default_factory=dict)  # on one thread
     peers: list[Timing] = field(default_factory=list)
 
-    def excess(self, timing: Timing, value: float) -> float:
-        return value / self.optima[timing.has_intercept] - 1
+    def excess(self, timing: Timing, value: Value) -> float:
+        return relative_excess(value, self.optima[timing.has_intercept])
 
     def ours_with(self, intercept: bool) -> list[Timing]:
         return [timing for timing in self.ours if timing.has_intercept == intercept]
@@ -54,6 +55,14 @@ class Result:
         return lead(
             self.ours_with(intercept=True), [timing for timing in self.peers if timing.solver == SAGA]
         )
+
+    @property
+    def lead_over_glum(self) -> float | None:
+        return lead(self.our_entries, self.glum)
+
+    @property
+    def glum(self) -> list[Timing]:
+        return [timing for timing in self.peers if timing.solver.startswith("glum")]
 
     @property
     def second_worker_gain(self) -> float | None:

@@ -17,8 +17,9 @@ class Model(NamedTuple):
 
     coef: np.ndarray
     intercept: np.ndarray | float = 0.0
-    gap: float | None = None
+    gap: np.ndarray | float | None = None
     history: dict[str, list[float]] | None = None
+    clocks: tuple[float, float] | None = None  # elapsed and processor seconds, if another process timed it
 
 
 # Fits at a tolerance; None, which only ours is given, stands for the default. All of the call is timed.
@@ -34,10 +35,14 @@ class Solver(NamedTuple):
     applies: Callable[[Problem], bool] = lambda problem: True
     is_threaded: Callable[[Problem], bool] = lambda problem: False
     fits_intercept: bool = False  # one that is not penalised
+    usual_tol: float = 100.0  # where the search for its tolerance starts
+    find_version: Callable[[], str | None] | None = None  # if it lives in another environment
 
     @property
     def version(self) -> str | None:
         """None if it is not installed."""
+        if self.find_version:
+            return self.find_version()
         try:
             return metadata.version(self.package)
         except metadata.PackageNotFoundError:
@@ -48,7 +53,7 @@ def our_estimator(problem: Problem, tol: float | None = None, **settings: Any) -
     """Our estimator for this objective, with every other default kept."""
     import adsaga
 
-    kind = adsaga.ADSAGARegressor if problem.loss == "squared_error" else adsaga.ADSAGAClassifier
+    kind = adsaga.ADSAGAClassifier if problem.loss == "log_loss" else adsaga.ADSAGARegressor
     if tol is not None:
         settings["tol"] = tol
     return kind(loss=problem.loss, alpha=problem.alpha, l1_ratio=problem.l1_ratio, **settings)
@@ -59,9 +64,51 @@ def our_model(fitted: Any) -> Model:
 
 
 def _prepare_ours(problem: Problem, threads: int, *, fit_intercept: bool, solver: str) -> Fitter:
-    estimator = partial(our_estimator, problem, n_jobs=threads, fit_intercept=fit_intercept, solver=solver)
+    import adsaga
+
+    settings = {"n_jobs": threads, "fit_intercept": fit_intercept, "solver": solver}
+    if problem.n_folds:
+        return _prepare_our_folds(problem, settings)
+    estimator = partial(our_estimator, problem, **settings)
     estimator()  # pays for the import
-    return lambda tol: our_model(estimator(tol).fit(problem.X, problem.y))
+    X, y = problem.X if problem.frame is None else problem.frame, problem.y
+
+    def fit_path(tol: float | None) -> Model:
+        path = adsaga.path(estimator(tol), X, y, alphas=problem.alphas)
+        return Model(path.coefs, path.intercepts.ravel(), path.dual_gaps)
+
+    def fit(tol: float | None) -> Model:
+        return our_model(estimator(tol).fit(X, y, offset=problem.offset))
+
+    return fit if problem.alphas is None else fit_path
+
+
+def _prepare_our_folds(problem: Problem, settings: dict[str, Any]) -> Fitter:
+    """A search keeps no fold's models. So a scorer takes them off the clock, and the scores must agree."""
+    from adsaga import ADSAGAClassifierCV
+
+    coefs, intercepts = [], []
+
+    def keep_and_score(model: Any, X: Any, y: np.ndarray) -> float:
+        coefs.append(model.coef_.copy())
+        intercepts.append(model.intercept_.item())
+        return -np.logaddexp(0, -y * model.decision_function(X)).mean()
+
+    def scores(**changes: Any) -> np.ndarray:
+        search = ADSAGAClassifierCV(alphas=problem.alphas, l1_ratio=problem.l1_ratio, cv=splits)
+        return (
+            search.set_params(**settings | changes).fit(problem.X, problem.y).cv_results_["mean_test_score"]
+        )
+
+    splits = problem.splits
+    expected = scores(scoring=keep_and_score, n_jobs=1)
+
+    def fit(tol: float | None) -> Model:
+        if not np.allclose(scores(), expected, rtol=1e-4):
+            raise RuntimeError("the timed search has other scores than the one whose models are judged")
+        return Model(np.array(coefs), np.array(intercepts))
+
+    return fit
 
 
 def ours(fit_intercept: bool = False, solver: str = "auto") -> Solver:

@@ -1,7 +1,7 @@
-"""The problems that single fits are timed on. Run this module to fetch and list them."""
+"""The problems that solvers are timed on. Run this module to fetch and list them."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,8 @@ from scipy import sparse
 from bench.harness import cache
 
 Matrix = np.ndarray | sparse.csr_matrix
+
+POWERS = {"poisson": 1.0, "tweedie": 1.5}
 
 
 class Problem(NamedTuple):
@@ -19,6 +21,22 @@ class Problem(NamedTuple):
     loss: str
     alpha: float
     l1_ratio: float
+    alphas: np.ndarray | None = None  # of a path, which falls to alpha
+    n_folds: int = 0  # to cross-validate the path on; row i is held out of fold i mod n_folds
+    offset: np.ndarray | None = None
+    frame: Any = None  # the table that X encodes, for solvers that take one
+
+    @property
+    def splits(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each fold's training rows and held-out rows."""
+        folds = np.arange(len(self.y)) % self.n_folds
+        return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(self.n_folds)]
+
+    @property
+    def training_sets(self) -> list["Problem"]:
+        if not self.n_folds:
+            return [self]
+        return [self._replace(X=self.X[rows], y=self.y[rows], n_folds=0) for rows, _ in self.splits]
 
     @property
     def C(self) -> float:
@@ -36,7 +54,7 @@ class Problem(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """Without ``C``, alpha is a hundredth of the least that leaves every coefficient zero."""
+    """Without ``C`` or ``alpha``, alpha is a hundredth of the least that leaves every coefficient zero."""
 
     title: str
     data: str
@@ -45,6 +63,9 @@ class Workload(NamedTuple):
     l1_ratio: float = 0.0
     peers: tuple[str, ...] = ()  # words of their names; without any, every peer that applies
     limit: float = 10.0  # seconds for a peer's fit, until some peer has set a time to beat
+    n_alphas: int = 0  # on a path
+    alpha: float | None = None
+    n_folds: int = 0
 
 
 _RIDGE, _LASSO = ("cholesky",), ("celer", "skglm", "descent")
@@ -98,17 +119,65 @@ LARGE_WORKLOADS = {
     "tall": Workload("A made-up tall table, unscaled, logistic", "tall", "log_loss", C=1 / 1.75),
 }
 
+_l1_path = partial(Workload, l1_ratio=1.0, n_alphas=100, limit=40)
+_counts = partial(Workload, alpha=1e-4, limit=30)
+PATHS = {
+    "all-path": _l1_path("ALL, age, lasso", "all-age", "squared_error"),
+    "golub-path": _l1_path("Golub, L1 logistic", "golub", "log_loss"),
+    "imdb-path": _l1_path("IMDB tf-idf, L1 logistic", "imdb", "log_loss"),
+    "cpusmall-path": _l1_path("cpusmall, unscaled, lasso", "cpusmall", "squared_error"),
+    "a9a-path": _l1_path("a9a with a9a.t, L1 logistic", "a9a", "log_loss"),
+}
+FOLDS = {
+    "a9a-folds": Workload(
+        "a9a with a9a.t, five folds of L2 logistic",
+        "a9a",
+        "log_loss",
+        limit=40,
+        n_alphas=20,
+        alpha=1e-5,
+        n_folds=5,
+    ),
+}
+COUNTS = {
+    "delays": _counts("Flights, 507 levels, Poisson", "delays", "poisson"),
+    "delays-tweedie": _counts("Flights, 507 levels, Tweedie", "delays", "tweedie"),
+    "planes": _counts("Flights, 4,544 levels, Poisson", "delays-by-plane", "poisson"),
+    "planes-tweedie": _counts("Flights, 4,544 levels, Tweedie", "delays-by-plane", "tweedie"),
+    "visits": _counts("Visits to a doctor, Poisson", "visits", "poisson"),
+}
+GROUPS = {"core": CORE, "shapes": SHAPES, "paths": PATHS, "folds": FOLDS, "counts": COUNTS}
+EVERY_WORKLOAD = WORKLOADS | PATHS | FOLDS | COUNTS
+
 
 def load(name: str) -> Problem:
     """The workload of this name, fetched and prepared on first use."""
-    workload = (WORKLOADS | LARGE_WORKLOADS)[name]
+    workload = (EVERY_WORKLOAD | LARGE_WORKLOADS)[name]
+    if workload.loss in POWERS:
+        X, y, offset, frame = cache.cached(workload.data, partial(_prepare_frame, workload.data))
+        return Problem(X, y, workload.loss, workload.alpha, workload.l1_ratio, offset=offset, frame=frame)
     X, y = load_data(workload.data)
+    if workload.n_alphas:
+        alphas = _grid(workload, X, y)
+        return Problem(X, y, workload.loss, alphas[-1], workload.l1_ratio, alphas, workload.n_folds)
     alpha = 1 / (workload.C * len(y)) if workload.C else largest_l1(X, y) / workload.l1_ratio / 100
     return Problem(X, y, workload.loss, alpha, workload.l1_ratio)
 
 
+def _grid(workload: Workload, X: Matrix, y: np.ndarray) -> np.ndarray:
+    """glmnet's default: four decades, or two if X is wide. Under L1 it starts where no column is used."""
+    fall = np.geomspace(1, 1e-2 if X.shape[1] > X.shape[0] else 1e-4, workload.n_alphas)
+    if workload.alpha:
+        return fall * workload.alpha / fall[-1]
+    return fall * largest_l1(X, y / 2 if workload.loss == "log_loss" else y) / workload.l1_ratio
+
+
 def load_data(data: str) -> tuple[Matrix, np.ndarray]:
     return cache.cached(data, partial(_prepare, data))
+
+
+def by_columns(X: Matrix) -> Any:
+    return X.tocsc() if sparse.issparse(X) else np.asfortranarray(X)
 
 
 def largest_l1(X: Matrix, y: np.ndarray) -> float:
@@ -124,6 +193,23 @@ def _prepare(data: str) -> tuple[Matrix, np.ndarray]:
     return _canonical(X), np.ascontiguousarray(y, dtype=np.float64)
 
 
+def _prepare_frame(data: str) -> tuple[Matrix, np.ndarray, np.ndarray, Any]:
+    from bench.harness import features
+
+    frame, y, offset = features.FRAMES[data]()
+    return _canonical(one_hot(frame)), y, offset, frame
+
+
+def one_hot(frame: Any) -> Matrix:
+    """A frame of numbers as it is, and one of categories with a column for every level."""
+    if not all(frame.dtypes == "category"):
+        return frame.to_numpy()
+    ends = np.cumsum([len(frame[name].cat.categories) for name in frame])
+    columns = np.column_stack([frame[name].cat.codes for name in frame]) + np.append(0, ends[:-1])
+    row_starts = np.arange(0, columns.size + 1, frame.shape[1])
+    return sparse.csr_matrix((np.ones(columns.size), columns.ravel(), row_starts), (len(frame), ends[-1]))
+
+
 def _canonical(X: Matrix) -> Matrix:
     """Doubles in row order, with sorted 32-bit indices if sparse: the form that every solver accepts."""
     if not sparse.issparse(X):
@@ -134,6 +220,6 @@ def _canonical(X: Matrix) -> Matrix:
 
 
 if __name__ == "__main__":
-    for name, workload in WORKLOADS.items():
+    for name, workload in EVERY_WORKLOAD.items():
         rows, columns = load(name).X.shape
         print(f"{name:16}{rows:10,} x {columns:<10,}{workload.title}")

@@ -3,9 +3,9 @@
 Finding each peer's loosest tolerance is slow, so it is remembered in ADSAGA_BENCH_CACHE, or else in
 bench/.cache, and later runs only verify it. To run in pieces:
 
-    --search [--workload ...]    find the tolerances; the machine may be busy
-    --workload ...               time those workloads; the machine should be quiet
-    --report                     make one report of each workload's latest run
+    --search [--workload ...]       find the tolerances; the machine may be busy
+    --workload ... [--contenders]   time those workloads, or groups of them; the machine should be quiet
+    --report                        make one report of each workload's latest run
 """
 
 import argparse
@@ -18,23 +18,27 @@ from pathlib import Path
 
 from bench.harness import cache, cli
 from bench.harness.contest import OUTCLASSED, SOLVERS, Contest
+from bench.harness.count_peers import COUNT_PEERS
 from bench.harness.datasets import DataUnavailable
-from bench.harness.measure import duration
+from bench.harness.measure import duration, fastest
+from bench.harness.path_peers import PATH_PEERS
 from bench.harness.peers import PEERS, SAGA
 from bench.harness.report import machine, publish, table, times
 from bench.harness.result import Result
 from bench.harness.solver import OURS, ours
-from bench.harness.workloads import CORE, WORKLOADS
+from bench.harness.workloads import CORE, EVERY_WORKLOAD, GROUPS, WORKLOADS
 from bench.speed import goals
 
+EVERY_PEER = [*PEERS, *PATH_PEERS, *COUNT_PEERS]
 LEGEND = f"""\
 Seconds of `fit` to a relative excess of 1e-6, with each solver's better number of threads: the median of at
 least three fits after a warm-up. Ours runs at its default tolerance, and a peer at its loosest that gets
-there. "One fit": over {OUTCLASSED} times slower than the fastest peer, so not repeated."""
+there. "One fit": over {OUTCLASSED} times slower than the fastest peer, so not repeated. † marks a peer that
+was left out of this run, with its processor time on one thread when its tolerance was searched."""
 
 
 def main() -> None:
-    options = cli.parser(__doc__, WORKLOADS)
+    options = cli.parser(__doc__, [*GROUPS, *EVERY_WORKLOAD])
     mode = options.add_mutually_exclusive_group().add_argument
     mode("--search", action="store_true", help="only find the peers' tolerances that are not yet known")
     mode("--quick", action="store_true", help="time only adsaga, beside the peers' remembered times")
@@ -42,8 +46,8 @@ def main() -> None:
     mode("--report", action="store_true", help="time nothing, and report the runs that are in --output")
     options.add_argument("--each-solver", action="store_true", help="also time each value of solver=")
     arguments = options.parse_args()
-    chosen = cli.select(options, arguments.solver, [OURS, *(peer.name for peer in PEERS)])
-    names = list(dict.fromkeys(arguments.workload or WORKLOADS))
+    chosen = cli.select(options, arguments.solver, [OURS, *dict.fromkeys(peer.name for peer in EVERY_PEER)])
+    names = list({name: None for word in arguments.workload or GROUPS for name in GROUPS.get(word, [word])})
 
     if arguments.search:
         for _, contest in contests(names, arguments.fresh):
@@ -62,7 +66,7 @@ def main() -> None:
 
 def contests(names: list[str], fresh: bool = False) -> Iterator[tuple[str, Contest]]:
     for number, name in enumerate(names, start=1):
-        cli.progress(f"{number}/{len(names)} {name}: {WORKLOADS[name].title}")
+        cli.progress(f"{number}/{len(names)} {name}: {EVERY_WORKLOAD[name].title}")
         try:
             yield name, Contest(name, cli.announce, fresh)
         except DataUnavailable as error:
@@ -73,9 +77,14 @@ def run(
     pieces: dict[str, Path], chosen: list[str], arguments: argparse.Namespace
 ) -> Iterator[tuple[str, Path]]:
     for name, contest in contests(list(pieces), arguments.fresh):
-        entrants = {OURS, *contest.contenders()} & set(chosen) if arguments.contenders else chosen
+        if arguments.contenders:
+            contenders = contest.contenders()
+            result = contest.run({OURS, *contenders} & set(chosen), arguments.each_solver)
+            result.peers += contest.left_out(contenders)
+        else:
+            result = contest.run(chosen, arguments.each_solver, is_traced=name in WORKLOADS)
         pieces[name].parent.mkdir(parents=True, exist_ok=True)
-        cache.write_whole(pieces[name], pickle.dumps(contest.run(entrants, arguments.each_solver)))
+        cache.write_whole(pieces[name], pickle.dumps(result))
         yield name, pieces[name]
 
 
@@ -84,22 +93,24 @@ def quick(names: list[str], each_solver: bool) -> None:
     for name, contest in contests(names):
         results.append(result := contest.run_ours(each_solver))
         (peer, seconds), best = contest.favourite(), result.our_best
-        if seconds < math.inf:
-            rows.append(
-                [name, best, f"{peer.name}, {duration(seconds)}", best and times(seconds / best.seconds)]
-            )
-    header = ["Workload", "adsaga", "Fastest peer, in an earlier run", "Rough lead"]
+        our_seconds = min(timing.undisturbed_seconds for timing in result.ours)
+        theirs = f"{peer.name}, {duration(seconds)}" if seconds < math.inf else None
+        rows.append(
+            [name, best, best and duration(our_seconds), theirs, best and times(seconds / our_seconds)]
+        )
+    header = ["Workload", "adsaga", "Or processor time", "Fastest peer, in an earlier run", "Rough lead"]
     print(*our_sections(results), table(header, rows), goals.certificate(results), sep="\n\n")
 
 
 def report(results: list[Result], output: Path) -> None:
     verdicts = [*goals.verdicts(results), goals.documentation(Path(__file__).parents[2])]
-    versions = {solver.package: solver.version for solver in [ours(), *PEERS]}
+    versions = {solver.package: solver.version for solver in [ours(), *EVERY_PEER]}
     installed = ", ".join(f"{package} {version or 'not installed'}" for package, version in versions.items())
     sections = [
         *peer_sections(results),
-        *our_sections([result for result in results if result.ours]),
-        *["## Against the fastest peer", summary_table(results), LEGEND, f"{machine()}; {installed}."],
+        *our_sections(results),
+        *summary_sections(results),
+        *[LEGEND, f"{machine()}; {installed}."],
         *["## Goals", "\n".join(map(str, verdicts))],
     ]
     record = {
@@ -109,17 +120,32 @@ def report(results: list[Result], output: Path) -> None:
         "verdicts": [verdict._asdict() for verdict in verdicts],
     }
     publish(output, "speed", sections, record)
-    if find_spec("matplotlib"):
+    if not find_spec("matplotlib"):
+        print("No plot: matplotlib is not installed.")
+    elif single_fits := [result for result in results if result.workload in WORKLOADS]:
         from bench.speed import plot
 
-        plot.draw(results, output / "speed.png")
-    else:
-        print("No plot: matplotlib is not installed.")
+        plot.draw(single_fits, output / "speed.png")
 
 
-def summary_table(results: list[Result]) -> str:
+def summary_sections(results: list[Result]) -> Iterator[str]:
+    for group, names in GROUPS.items():
+        if members := [result for result in results if result.workload in names]:
+            yield from [f"## Against the fastest peer: {group}", summary_table(members, group)]
+
+
+def summary_table(results: list[Result], group: str) -> str:
+    def named_peer(result: Result) -> list[object]:
+        if group == "core":
+            timing, lead = result.peer(SAGA), result.lead_over_saga
+        elif group == "counts":
+            timing, lead = fastest(result.glum) or next(iter(result.glum), None), result.lead_over_glum
+        else:
+            return []
+        return [timing, timing and times(lead, is_lower_bound=not timing.finished)]
+
     def row(result: Result) -> list[object]:
-        leader, saga = result.fastest_peer, result.peer(SAGA)
+        leader = result.fastest_peer
         return [
             result.workload,
             "{:,} x {:,}".format(*result.shape),
@@ -127,17 +153,18 @@ def summary_table(results: list[Result]) -> str:
             result.our_best or next(iter(result.our_entries), None),
             leader and f"{leader.solver}, {leader}",
             times(result.lead_over_peers, is_lower_bound=leader is None),
-            saga,
-            saga and times(result.lead_over_saga, is_lower_bound=not saga.finished),
+            *named_peer(result),
         ]
 
-    header = ["Workload", "Shape", "Intercept", "adsaga", "Fastest peer", "Lead", SAGA, "Lead"]
-    return table(header, map(row, results))
+    header = ["Workload", "Shape", "Intercept", "adsaga", "Fastest peer", "Lead"]
+    return table(
+        header + {"core": [SAGA, "Lead"], "counts": ["glum", "Lead"]}.get(group, []), map(row, results)
+    )
 
 
 def our_sections(results: list[Result]) -> Iterator[str]:
-    if results:
-        yield from ["## adsaga", our_table(results)]
+    if single_fits := [result for result in results if result.ours and result.workload in WORKLOADS]:
+        yield from ["## adsaga", our_table(single_fits)]
     if any(result.by_solver for result in results):
         yield from ["## Each solver", solver_table(results)]
 
@@ -178,7 +205,7 @@ def peer_sections(results: list[Result]) -> Iterator[str]:
         for name in dict.fromkeys(timing.solver for timing in result.peers)
         if result.workload not in CORE
     ]:
-        yield from ["## The peers on other shapes", table(["Workload", "Solver", "Time"], others)]
+        yield from ["## The peers on the other workloads", table(["Workload", "Solver", "Time"], others)]
 
 
 if __name__ == "__main__":

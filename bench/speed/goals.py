@@ -3,9 +3,11 @@
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from bench.harness.report import Verdict, judge_each, judge_mean
 from bench.harness.result import Result
-from bench.harness.workloads import CORE, SHAPES, WORKLOADS
+from bench.harness.workloads import CORE, COUNTS, EVERY_WORKLOAD, FOLDS, PATHS, SHAPES, WORKLOADS
 
 LONG_FIT = 0.5  # seconds on one worker, from which a second worker must pay
 ROUNDING = 1e-12  # relative error of a mean of losses, and so of a true excess
@@ -19,13 +21,21 @@ def verdicts(results: list[Result]) -> list[Verdict]:
         return judge_each(goal, ratios(names, ratio), len(names), **bounds)
 
     core, shapes = "on text and tall tables", "on the other shapes"
+    over_glum = ratios(COUNTS, "lead_over_glum")
     return [
         judge_mean(f"{core}, at least 4 times as fast as the fastest peer", ratios(CORE), len(CORE), 4),
         each(f"{core}, at least 1.5 times as fast on each", CORE, least=1.5),
         judge_mean(f"{shapes}, at least twice as fast as the fastest peer", ratios(SHAPES), len(SHAPES), 2),
         each(f"{shapes}, over a tenth slower on none", SHAPES, least=1 / 1.1),
         each(f"{core}, at least 5 times as fast as scikit-learn's saga", CORE, "lead_over_saga", least=5),
-        *second_worker(results),
+        judge_mean(
+            "on paths, at least 1.5 times as fast as the fastest peer", ratios(PATHS), len(PATHS), 1.5
+        ),
+        each("on paths, at least 0.8 times as fast on each", PATHS, least=0.8),
+        each("on folds, at least 5 times as fast as the fastest peer", FOLDS, least=5),
+        judge_mean("on counts, at least 3 times as fast as glum", over_glum, len(COUNTS), 3),
+        each("on counts, slower than no peer", COUNTS, least=1),
+        *second_worker([result for result in results if result.workload in WORKLOADS]),
         certificate(results),
     ]
 
@@ -48,10 +58,12 @@ def certificate(results: list[Result]) -> Verdict:
     checked, understated = 0, set()
     for result in results:
         for timing in result.ours:
-            optimum = result.optima[timing.has_intercept]
+            optimum = np.asarray(result.optima[timing.has_intercept])
             for fit in timing.fits + timing.trials:
+                if fit.gap is None:  # a search on folds returns no gaps
+                    continue
                 checked += 1
-                if not fit.objective - optimum <= fit.gap + ROUNDING * optimum:
+                if not np.all(fit.objective - optimum <= fit.gap + ROUNDING * optimum):
                     understated.add(result.workload)
     if understated:
         return Verdict(goal, False, f"understated on {', '.join(sorted(understated))}")
@@ -63,6 +75,6 @@ def documentation(root: Path) -> Verdict:
     readme = (root / "README.md").read_text(encoding="utf-8")
     for page in sorted(root.glob("docs/*.md")):
         text, path = page.read_text(encoding="utf-8"), f"docs/{page.name}"
-        if ".png" in text and all(name in text for name in WORKLOADS) and path in readme:
+        if ".png" in text and all(name in text for name in EVERY_WORKLOAD) and path in readme:
             return Verdict(goal, True, path)
     return Verdict(goal, False, "")
