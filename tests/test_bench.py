@@ -6,16 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn import config_context
+from sklearn.metrics import mean_tweedie_deviance
 
+from bench.harness.count_peers import GLUM
 from bench.harness.measure import Fit, Status, Timing, epoch_seconds, measure, measure_default, rung_of
 from bench.harness.memory import Memory
-from bench.harness.objective import Optimum, objective, solve_tightly
+from bench.harness.objective import Optimum, objective, relative_excess, solve_tightly
 from bench.harness.peers import PEERS, SAGA
 from bench.harness.result import Result
-from bench.harness.workloads import CORE, SHAPES, WORKLOADS, Problem
+from bench.harness.solver import ours
+from bench.harness.workloads import CORE, EVERY_WORKLOAD, FOLDS, SHAPES, Problem, one_hot
 from bench.speed import goals, scaling
 
 
@@ -47,6 +51,27 @@ def test_logistic_objectives_by_hand() -> None:
 
     multinomial = Problem(np.ones((2, 1)), np.array([0.0, 2.0]), "log_loss", 0.0, 0.0)
     assert objective(multinomial, np.log([[1], [2], [5]])) == pytest.approx(-math.log(1 / 8 * 5 / 8) / 2)
+
+
+def test_a_path_on_folds_is_judged_by_its_worst_point() -> None:
+    X, y, alphas = np.ones((4, 1)), np.array([1.0, 2.0, 3.0, 6.0]), np.array([1.0, 0.5])
+    problem = Problem(X, y, "squared_error", 0.5, 1.0, alphas, n_folds=2)
+    values = objective(problem, np.array([[0.0], [2.0], [1.0], [0.0]]), np.array([4.0, 2.0, 0.0, 2.0]))
+    assert values == pytest.approx([2, 2 + 1, 1 + 1, 0.5])
+    assert relative_excess(values, [2, 3, 1.6, 0.5]) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(("loss", "power"), [("poisson", 1), ("tweedie", 1.5)])
+def test_count_models_from_a_frame_reach_the_reference(loss: str, power: float) -> None:
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: pd.Categorical(rng.choice(list("dbca"), 300)) for name in ("one", "two")})
+    X, offset = one_hot(frame), rng.normal(size=300)
+    y = rng.poisson(np.exp(X @ rng.normal(size=8) + offset)).astype(float)
+    problem = Problem(X, y, loss, 0.01, 0.0, offset=offset, frame=frame)
+    deviance = mean_tweedie_deviance(y, np.exp(offset + 1), power=power)
+    assert objective(problem, np.zeros(8), 1.0) == pytest.approx(deviance / 2)
+    model = ours(fit_intercept=True).prepare(problem, 1)(1e-9)
+    assert objective(problem, *model[:2]) == pytest.approx(solve_tightly(problem, True), rel=1e-8)
 
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
@@ -159,8 +184,9 @@ def finished(seconds: float, solver: str = "adsaga", gap: float = 1e-6, intercep
 def unmet_goals(changed: str, **changes: object) -> list[str]:
     """The goals that fail when one of the results, each just good enough, is changed."""
     results = {}
-    for name in WORKLOADS:
-        peers = [finished(4.01 if name in CORE else 2.01, "peer"), Timing(SAGA, 1, Status.TOO_SLOW, 5.0)]
+    for name in EVERY_WORKLOAD:
+        seconds = 4.01 if name in CORE else 5.0 if name in FOLDS else 2.01
+        peers = [finished(seconds, "peer"), *(Timing(peer, 1, Status.TOO_SLOW, 5.0) for peer in (SAGA, GLUM))]
         results[name] = Result(name, (1, 1), {True: 1.0}, ours=[finished(1.6), finished(1.0)], peers=peers)
     results[changed] = replace(results[changed], **changes)
     return [verdict.goal for verdict in goals.verdicts(list(results.values())) if not verdict.met]
@@ -176,6 +202,9 @@ def unmet_goals(changed: str, **changes: object) -> list[str]:
         ("iris", {"peers": [finished(0.9, "peer")]}, ["twice", "on none"]),
         ("a9a", {"peers": [Timing(SAGA, 1, Status.TOO_SLOW, 4.9)]}, ["saga"]),
         ("a9a", {"peers": [finished(5.0, "peer"), Timing(SAGA, 1, Status.FAILED)]}, ["saga"]),
+        ("all-path", {"peers": [finished(0.4, "peer")]}, ["1.5 times", "0.8 times"]),
+        ("a9a-folds", {"peers": [finished(4.9, "peer")]}, ["on folds"]),
+        ("visits", {"peers": [finished(0.3, GLUM)]}, ["as glum", "no peer"]),
         ("a9a", {"ours": [finished(1.4), finished(1.0)]}, ["two workers"]),
         ("a9a", {"ours": [finished(0.4), finished(0.45)]}, ["a tenth"]),
         ("iris", {"ours": [finished(1.6), finished(1.0, gap=4e-7)]}, ["certified gap"]),

@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import PolynomialFeatures
 
+from adsaga import ADSAGAClassifier, ADSAGARegressor
 from bench.harness.workloads import Matrix
 
 CLASSIFIER_LOSSES = "log_loss", "squared_hinge"
@@ -41,9 +42,7 @@ class HardProblem:
         return hashlib.sha1(str(self).encode() + values.tobytes() + self.y.tobytes()).hexdigest()[:12]
 
     def fit(self, **settings: Any) -> Any:
-        import adsaga
-
-        kind = adsaga.ADSAGAClassifier if self.loss in CLASSIFIER_LOSSES else adsaga.ADSAGARegressor
+        kind = ADSAGAClassifier if self.loss in CLASSIFIER_LOSSES else ADSAGARegressor
         estimator = kind(self.loss, **self.parameters | settings)
         return estimator.fit(self.X, self.y, self.sample_weight, self.offset)
 

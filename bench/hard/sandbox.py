@@ -30,7 +30,7 @@ class Sandbox:
     def run(self, call: Callable[[], Any], limit: float) -> Any:
         """``limit`` counts processor time. A call that only waits is given a minute more."""
         if self._process is None:
-            _context.set_forkserver_preload(["adsaga", "bench.hard.trial", "bench.hard.peers"])
+            _context.set_forkserver_preload(["bench.hard.trial", "bench.hard.peers"])
             self._pipe, far_end = _context.Pipe()
             self._process = _context.Process(target=_serve, args=(far_end,))
             self._process.start()

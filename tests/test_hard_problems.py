@@ -1,0 +1,95 @@
+"""A sample of the generated hard problems, and checks of the oracle and the judge that it rests on."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+from bench.hard import oracle, peers
+from bench.hard.objective import Objective
+from bench.hard.problems import LOG_LINK_LOSSES, PLAIN_LOSSES, HardProblem, generate
+from bench.hard.trial import Fault, judge
+
+
+def easy_problem(loss, l1_ratio=0.0, n_classes=2, **parameters):
+    random = np.random.default_rng(0)
+    X = random.normal(1, 1, (120, 6))
+    y = X[:, 0] - X[:, 1] / 2 + random.normal(size=120)
+    if loss in ("log_loss", "squared_hinge"):
+        y = np.digitize(y, [0, 1][: n_classes - 1])
+    elif loss in LOG_LINK_LOSSES:
+        y = np.exp(y / 2)
+    parameters = {"alpha": 0.1, "l1_ratio": l1_ratio, "fit_intercept": True} | parameters
+    if loss == "tweedie":
+        parameters["power"] = 1.3
+    return HardProblem(0, X, y, loss, parameters, sample_weight=random.random(120))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        easy_problem("squared_error"),
+        easy_problem("squared_error", l1_ratio=0.5),
+        easy_problem("log_loss", l1_ratio=1.0),
+        easy_problem("log_loss", n_classes=3),
+        easy_problem("squared_hinge", fit_intercept=False),
+        *map(easy_problem, LOG_LINK_LOSSES),
+    ],
+    ids=lambda problem: problem.loss,
+)
+def test_the_oracle_agrees_with_scikit_learn(problem):
+    optimum = oracle.solve(Objective(problem))
+    model = next(peers.estimators(problem)).set_params(tol=1e-10)
+    model.fit(problem.X, problem.y, problem.sample_weight)
+    assert Objective(problem).of_model(model.coef_, model.intercept_) == pytest.approx(optimum.value, 1e-9)
+    assert np.array_equal(optimum.zeros, np.atleast_2d(model.coef_) == 0)
+
+
+def test_the_oracle_agrees_with_bounded_least_squares():
+    factors, lower, upper = np.arange(6.0), -0.1, 0.5
+    problem = easy_problem("squared_error", penalty_factor=factors, bounds=(lower, upper), standardize=True)
+    problem = replace(problem, offset=np.linspace(0, 1, 120))
+    roots = np.sqrt(problem.sample_weight / problem.sample_weight.sum())
+    variances = np.cov(problem.X.T, aweights=roots**2, ddof=0).diagonal()
+    ridge = np.eye(6, 7) * np.sqrt(0.1 * factors * variances)[:, None]
+    A = np.vstack([np.column_stack([problem.X, np.ones(120)]) * roots[:, None], ridge])
+    b = np.append((problem.y - problem.offset) * roots, np.zeros(6))
+    expected = lsq_linear(A, b, ([lower] * 6 + [-np.inf], [upper] * 6 + [np.inf]), method="bvls")
+    assert expected.active_mask.any()
+    assert oracle.solve(Objective(problem)).value == pytest.approx(expected.cost, 1e-9)
+
+
+def test_the_oracle_is_exact_on_huge_columns():
+    X, y = np.array([[6], [9], [15], [27]]) * 1e16, np.array([1.0, 4, 2, 6])
+    problem = HardProblem(0, X, y, "squared_error", {"alpha": 1e-4, "l1_ratio": 0, "fit_intercept": True})
+    assert oracle.solve(Objective(problem)).value == pytest.approx(16 / 23, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("shift", "changes", "faults"),
+    [
+        (0, {}, set()),
+        (np.nan, {}, {Fault.BROKEN}),
+        (0.1, {}, {Fault.UNDERSTATED, Fault.SILENT, Fault.NOT_ZERO}),
+        (1e-15, {}, {Fault.NOT_ZERO}),
+        (0, {"dual_gap_": 1e-3}, {Fault.SILENT}),
+        (0, {"n_iter_": 9}, {Fault.IDLED}),
+    ],
+)
+def test_the_judge_finds_each_fault(shift, changes, faults):
+    problem = easy_problem("squared_error", l1_ratio=1.0)
+    optimum = oracle.solve(Objective(problem))
+    lasso = next(peers.estimators(problem)).set_params(tol=1e-12)
+    lasso.fit(problem.X, problem.y, problem.sample_weight)
+    model = {"coef_": lasso.coef_ + shift, "intercept_": lasso.intercept_, "objective_": optimum.value}
+    model |= {"dual_gap_": 0.0, "tol": 1e-6, "n_iter_": 1, "max_iter": 9, "history_": {}} | changes
+    assert set(judge(problem, optimum, SimpleNamespace(**model), []).faults) == faults
+
+
+def test_seeds_repeat_and_cover_every_loss():
+    problems = [generate(seed) for seed in range(90)]
+    assert {problem.loss for problem in problems} == {*PLAIN_LOSSES, *LOG_LINK_LOSSES}
+    assert len({problem.fingerprint for problem in problems}) == len(problems)
+    assert generate(7).fingerprint == problems[7].fingerprint
