@@ -230,11 +230,12 @@ def test_part_of_the_workloads_cannot_meet_a_goal() -> None:
     assert {verdict.met for verdict in speeds} == {None}
 
 
-def test_scaling_verdicts() -> None:
-    small = scaling.Size(1, 100, epoch_seconds=1.0, added_bytes=90)
-    assert [verdict.met for verdict in scaling.verdicts([small, scaling.Size(10, 1000, 13.0, 250)])] == [
-        True
-    ] * 2
-    assert [verdict.met for verdict in scaling.verdicts([small, scaling.Size(10, 1000, 13.1, 251)])] == [
-        False
-    ] * 2
+@pytest.mark.parametrize(
+    ("seconds", "added_bytes", "met"),
+    [(13.0, 130, [True, True]), (13.1, 130, [False, True]), (13.0, 131, [True, False])],
+)
+def test_scaling_verdicts(seconds: float, added_bytes: int, met: list[bool]) -> None:
+    small = scaling.Size((1, 1), 100, seconds=1.0, epochs=5, added_bytes=10)
+    large = small._replace(seconds=seconds, added_bytes=added_bytes)
+    sizes = {family: {"": small, "rows": small, "columns": large} for family in scaling.FAMILIES}
+    assert [verdict.met for verdict in scaling.verdicts(sizes)] == met

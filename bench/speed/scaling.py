@@ -1,105 +1,166 @@
-"""How an epoch's time and a fit's memory grow from 100,000 to 1,000,000 rows of 100 non-zeros."""
+"""How a default fit's time and memory grow with ten times the rows, and with ten times the columns."""
 
 import multiprocessing
 import resource
-import statistics
 import sys
-import warnings
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
 
 from bench.harness import cli
-from bench.harness.measure import REPEATS, epoch_seconds
-from bench.harness.report import Verdict, machine, publish, table
+from bench.harness.measure import duration
+from bench.harness.report import Verdict, judge_each, machine, publish, table, times
 from bench.harness.solver import our_estimator
-from bench.harness.workloads import Problem
+from bench.harness.workloads import Problem, largest_l1
 
-ROWS = (100_000, 1_000_000)
-COLUMNS = 100_000
-NONZEROS = 100
-EPOCHS = 6
+T = TypeVar("T")
+
+BAND = 1000  # a sparse row has one entry in each band of this many columns
+FACTORS = {"": (1, 1), "rows": (10, 1), "columns": (1, 10)}
+IN_PROPORTION = 13  # ten times the data outgrows the processor's caches
+ENOUGH_SECONDS = 1.0
 
 
 class Size(NamedTuple):
-    rows: int
+    shape: tuple[int, int]
     data_bytes: int
-    epoch_seconds: float
+    seconds: float
+    epochs: float
     added_bytes: int
 
 
-def synthetic(rows: int) -> Problem:
-    """Noisy labels on rows of about unit norm, made in small pieces so that X alone sets peak memory."""
-    rng = np.random.default_rng(0)
-    truth = 3 * rng.standard_normal(COLUMNS)
-    band = COLUMNS // NONZEROS  # one column from each band keeps a row's columns sorted and distinct
-    values, columns, y = np.empty((rows, NONZEROS)), np.empty((rows, NONZEROS), np.int32), np.empty(rows)
-    for start in range(0, rows, 500):
-        piece = slice(start, start + 500)
-        shape = values[piece].shape
-        values[piece] = rng.standard_normal(shape) / np.sqrt(NONZEROS)
-        columns[piece] = rng.integers(band, size=shape) + band * np.arange(NONZEROS)
-        scores = (values[piece] * truth[columns[piece]]).sum(axis=1)
-        y[piece] = np.where(scores + rng.logistic(size=len(scores)) > 0, 1, -1)
-    row_starts = np.arange(0, values.size + 1, NONZEROS, dtype=np.int32)
-    X = sparse.csr_matrix((values.ravel(), columns.ravel(), row_starts), shape=(rows, COLUMNS))
+def sparse_logistic(rows: int, columns: int) -> Problem:
+    """Noisy labels on rows of about unit norm."""
+    random, n_bands = np.random.default_rng(0), columns // BAND
+    values = random.normal(0, n_bands**-0.5, rows * n_bands)
+    indices = random.integers(BAND, size=(rows, n_bands), dtype=np.int32)
+    indices += BAND * np.arange(n_bands, dtype=np.int32)
+    row_starts = np.arange(0, values.size + 1, n_bands, dtype=np.int32)
+    X = sparse.csr_matrix((values, indices.ravel(), row_starts), shape=(rows, columns))
+    y = np.sign(X @ random.normal(0, 3, columns) + random.logistic(size=rows))
     return Problem(X, y, "log_loss", alpha=1 / rows, l1_ratio=0.0)
+
+
+def dense_logistic(rows: int, columns: int) -> Problem:
+    X, scores = _correlated(rows, columns)
+    return Problem(X, np.sign(scores), "log_loss", alpha=1 / rows, l1_ratio=0.0)
+
+
+def dense_lasso(rows: int, columns: int) -> Problem:
+    X, y = _correlated(rows, columns)
+    return Problem(X, y, "squared_error", alpha=largest_l1(X, y) / 20, l1_ratio=1.0)
+
+
+def _correlated(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Columns that share four factors, and noisy scores from the first twenty."""
+    random = np.random.default_rng(0)
+    X = random.standard_normal((rows, 4)) @ random.normal(0, 0.5, (4, columns))
+    X += random.standard_normal(X.shape)
+    return X, X[:, :20] @ random.normal(0, 0.5, 20) + random.logistic(size=rows)
+
+
+FAMILIES = {
+    "Sparse, logistic": (sparse_logistic, 100_000, 100_000),
+    "Dense and tall, logistic": (dense_logistic, 50_000, 50),
+    "Dense and wide, lasso": (dense_lasso, 100, 20_000),
+}
 
 
 def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _measure_size(rows: int) -> Size:
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    problem = synthetic(rows)
-    X, y = problem.X, problem.y
-    estimator = our_estimator(problem, max_iter=EPOCHS)
+def with_added_bytes(call: Callable[[], T]) -> tuple[T, int]:
+    """A call's result, and how far it raised peak memory. Only Linux can forget an earlier peak."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
     before = peak_bytes()
-    seconds = [epoch_seconds(estimator.fit(X, y).history_) for _ in range(REPEATS)]
-    data_bytes = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
-    return Size(rows, data_bytes, statistics.median(seconds), peak_bytes() - before)
+    return call(), peak_bytes() - before
 
 
-def measure_sizes() -> list[Size]:
-    sizes = []
-    for rows in ROWS:
-        cli.progress(f"scaling: {rows:,} rows")
-        # Peak memory never falls, so each size needs a process that did not inherit ours.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
-            sizes.append(process.submit(_measure_size, rows).result())
-    return sizes
+def in_new_process(function: Callable[..., T], *arguments: object) -> T:
+    """Memory that an earlier fit freed would be reused unseen, so each measurement has its own process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), _warm_up) as process:
+        return process.submit(function, *arguments).result()
 
 
-def verdicts(sizes: list[Size]) -> list[Verdict]:
-    in_time = "at ten times the rows an epoch takes at most 13 times as long"
-    in_memory = "at ten times the rows a fit adds at most a quarter of X's size to peak memory"
-    if not sizes:
-        return [Verdict(in_time, None, ""), Verdict(in_memory, None, "")]
-    small, large = sizes
-    growth, share = large.epoch_seconds / small.epoch_seconds, large.added_bytes / large.data_bytes
+def _warm_up() -> None:
+    """Load the code, which is no part of a fit's memory."""
+    threadpool_limits(1)
+    for problem in dense_logistic(200, 20), dense_lasso(20, 200):
+        our_estimator(problem).fit(problem.X, problem.y)
+
+
+def _measure_size(make: Callable[[int, int], Problem], rows: int, columns: int) -> Size:
+    X, y, *_ = problem = make(rows, columns)
+    estimator = our_estimator(problem, random_state=0)
+
+    def timed_fit() -> float:
+        start = time.perf_counter()
+        estimator.fit(X, y)
+        return time.perf_counter() - start
+
+    first, added_bytes = with_added_bytes(timed_fit)
+    seconds = [first]
+    while sum(seconds) < ENOUGH_SECONDS:
+        seconds.append(timed_fit())
+    data_bytes = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if sparse.issparse(X) else X.nbytes
+    return Size(X.shape, data_bytes, min(seconds), estimator.history_["epoch"][-1], added_bytes)
+
+
+def verdicts(sizes: dict[str, dict[str, Size]]) -> list[Verdict]:
+    def growth(field: str) -> dict[str, float | None]:
+        return {
+            f"{family} ({side})": getattr(size, field) / max(getattr(by_side[""], field), 1e-9)
+            for family, by_side in sizes.items()
+            for side, size in by_side.items()
+            if side
+        }
+
+    goal, count = f"at ten times the rows or columns, {{}} at most {IN_PROPORTION} times", 2 * len(FAMILIES)
     return [
-        Verdict(in_time, growth <= 13, f"{growth:.1f} times"),
-        Verdict(in_memory, share <= 0.25, f"{share:.1%}"),
+        judge_each(goal.format("time grows"), growth("seconds"), count, most=IN_PROPORTION),
+        judge_each(goal.format("added memory grows"), growth("added_bytes"), count, most=IN_PROPORTION),
     ]
 
 
-def size_table(sizes: list[Size]) -> str:
-    def row(size: Size) -> list[str]:
-        added = f"{size.added_bytes / 1e6:.0f} MB ({size.added_bytes / size.data_bytes:.1%} of X)"
-        return [f"{size.rows:,}", f"{size.data_bytes / 1e6:,.0f} MB", f"{size.epoch_seconds:.3g} s", added]
-
-    return table(["Rows", "X", "One epoch", "Peak memory added by fit"], map(row, sizes))
+def size_table(sizes: dict[str, dict[str, Size]]) -> str:
+    rows = (
+        [
+            None if side else family,
+            "{:,} x {:,}".format(*size.shape),
+            f"{size.data_bytes / 1e6:,.0f} MB",
+            duration(size.seconds),
+            side and times(size.seconds / by_side[""].seconds),
+            f"{size.epochs:.3g}",
+            f"{size.added_bytes / 1e6:.0f} MB ({size.added_bytes / size.data_bytes:.0%} of X)",
+        ]
+        for family, by_side in sizes.items()
+        for side, size in by_side.items()
+    )
+    return table(["Problem", "Shape", "X", "Fit", "Growth", "Epochs", "Peak memory added"], rows)
 
 
 def main() -> None:
     arguments = cli.parser(__doc__).parse_args()
-    sizes = measure_sizes()
-    sections = [size_table(sizes), f"{machine()}.", "\n".join(map(str, verdicts(sizes)))]
-    publish(arguments.output, "scaling", sections, [size._asdict() for size in sizes])
+    sizes: dict[str, dict[str, Size]] = {}
+    for family, (make, rows, columns) in FAMILIES.items():
+        cli.progress(family)
+        sizes[family] = {
+            side: in_new_process(_measure_size, make, rows * down, columns * across)
+            for side, (down, across) in FACTORS.items()
+        }
+    method = f"One thread; the least of as many fits as take {ENOUGH_SECONDS:g} s. {machine()}."
+    publish(
+        arguments.output, "scaling", [size_table(sizes), method, "\n".join(map(str, verdicts(sizes)))], sizes
+    )
 
 
 if __name__ == "__main__":
