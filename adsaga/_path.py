@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from adsaga._estimators.alphas import Shortfalls, checked_alphas, counting_bar, of_one_target
 from adsaga._estimators.base import LinearEstimator
 from adsaga._estimators.cross_validated import CrossValidated
-from adsaga._estimators.folds import local_cluster
+from adsaga._estimators.jobs import local_cluster
 from adsaga._solvers.path import Grid, solve_path
 from adsaga._types import Data, Floats, Labels
 

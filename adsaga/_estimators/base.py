@@ -2,13 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from inspect import signature
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from joblib import cpu_count, effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
@@ -24,6 +23,7 @@ from adsaga._engine.stopping import Progress
 from adsaga._estimators.by_column import bounds_of, factors_of
 from adsaga._estimators.frames import Levels
 from adsaga._estimators.inputs import Columns, checked_offset, checked_weights, rows_to_predict, training_rows
+from adsaga._estimators.jobs import local_cluster
 from adsaga._estimators.parameters import (
     check_combination,
     check_parameters,
@@ -34,7 +34,6 @@ from adsaga._estimators.parameters import (
 from adsaga._estimators.progress_bar import Display, progress_bar
 from adsaga._objective.penalty import Penalty
 from adsaga._solvers.linear import solve
-from adsaga._transports.threads import ThreadCluster
 from adsaga._types import Data, Floats, Labels
 
 Estimator = TypeVar("Estimator", bound="LinearEstimator")
@@ -108,24 +107,24 @@ class LinearEstimator(BaseEstimator):
         offset : array of shape (n_samples,), optional
             Added to each row's margin, as the logarithm of its exposure is in a model of counts.
         """
-        before = dict(vars(self))
-        try:
+        with self._unchanged_on_error():
             settings = self._settings()
             self._warn_of_idle_parameters()
             dataset = self._dataset(X, y, sample_weight, offset)
-            n_workers = effective_n_jobs(self.n_jobs)
-            n_threads = min(n_workers, cpu_count()) if n_workers > 1 else 1
-            with (
-                ThreadCluster(dataset, n_workers, n_threads, settings.rule.needs_shared_rows) as cluster,
-                self._display() as display,
-            ):
+            with local_cluster(dataset, self.n_jobs, settings) as cluster, self._display() as display:
                 progress = self._solve(cluster, settings, self._warm_start, *display)
-        except BaseException:
-            self.__dict__ = before
-            raise
         self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
         self._warn_if_cut_short(progress)
         return self
+
+    @contextmanager
+    def _unchanged_on_error(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
 
     def _display(self) -> AbstractContextManager[Display]:
         return progress_bar(self.verbose, self.tol)

@@ -20,7 +20,8 @@ from adsaga._engine.stopping import Progress
 from adsaga._estimators.alphas import Shortfalls, checked_alphas, counting_bar, numbers_in, of_one_target
 from adsaga._estimators.base import LinearEstimator, worker_report
 from adsaga._estimators.classifier import ADSAGAClassifier
-from adsaga._estimators.folds import Folds, SplitFolds, local_cluster, splits_of
+from adsaga._estimators.folds import Folds, SplitFolds, splits_of
+from adsaga._estimators.jobs import local_cluster
 from adsaga._estimators.parameters import check_parameters, one_of
 from adsaga._estimators.progress_bar import Display
 from adsaga._estimators.regressor import ADSAGARegressor
@@ -116,8 +117,7 @@ class CrossValidated(LinearEstimator):
         groups : array of shape (n_samples,), optional
             For a splitter such as ``GroupKFold``.
         """
-        before = dict(vars(self))
-        try:
+        with self._unchanged_on_error():
             settings = self._settings()
             self._single()._warn_of_idle_parameters()
             dataset = self._dataset(X, y, sample_weight, offset)
@@ -128,9 +128,6 @@ class CrossValidated(LinearEstimator):
             with local_cluster(dataset, self.n_jobs, settings) as cluster:
                 folds = SplitFolds(dataset, splits, is_classifier(self), scorer, self.scoring, cluster)
                 progress = self._search(cluster, folds, settings, self._warm_start, *Display())
-        except BaseException:
-            self.__dict__ = before
-            raise
         self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
         self._warn_if_cut_short(progress)
         return self

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from joblib import cpu_count, effective_n_jobs
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
 from adsaga._data.layout import view_rows
 from adsaga._data.shard import Dataset
 from adsaga._engine.cluster import Cluster
-from adsaga._engine.settings import Settings
 from adsaga._estimators.scoring import SUMMABLE, HeldOut, Models
 from adsaga._transports.threads import ThreadCluster
 from adsaga._types import Floats, Indices, Labels
@@ -64,12 +62,6 @@ def _row_numbers(rows: Any, n_rows: int, index: int) -> Indices:
         return np.arange(n_rows)[np.ravel(rows)]
     except IndexError as error:
         raise ValueError(f"fold {index} of cv must give numbers of the {n_rows} rows: {error}") from error
-
-
-def local_cluster(dataset: Dataset, n_jobs: int | None, settings: Settings) -> ThreadCluster:
-    n_workers = effective_n_jobs(n_jobs)
-    n_threads = min(n_workers, cpu_count()) if n_workers > 1 else 1
-    return ThreadCluster(dataset, n_workers, n_threads, settings.rule.needs_shared_rows)
 
 
 @dataclass
