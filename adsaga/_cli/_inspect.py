@@ -130,7 +130,10 @@ def _by_column(parameters: dict[str, Any]) -> Iterator[tuple[str, str]]:
             given = {"all": given}
         elif not isinstance(given, dict):
             given = {f"column {number}": value for number, value in enumerate(np.ravel(given), 1)}
-        items = [f"{_printable(str(name))}: {value:g}" for name, value in given.items() if value != default]
+        neutral = default, None
+        items = [
+            f"{_printable(str(name))}: {value:g}" for name, value in given.items() if value not in neutral
+        ]
         if items:
             yield title, ", ".join(items[:8]) + f" and {len(items) - 8:,} more" * (len(items) > 8)
 

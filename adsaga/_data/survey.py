@@ -210,7 +210,8 @@ def _bind(
     shard.matrix = packed_if_mostly_zero(shard.matrix, shard.chunks())
     shard.weights = weights
     moments = column_moments(shard)
-    _check_size("X", np.sqrt(moments[1].max() / max(weights.sum(), 1)))
+    largest = int(moments[1].argmax())  # or the first NaN
+    _check_size("X", np.sqrt(moments[1, largest] / max(weights.sum(), 1)), f" in column {largest}")
     shard.bind(loss, fit_intercept, targets, weights, seed)
     shard.margins[:] = shard.with_offset(intercepts)
     constant_loss = _core.evaluate_losses(loss.kernel(), shard.margins, targets, weights, shard.slopes)
@@ -223,6 +224,6 @@ def _loss_at_zero(loss: Loss, targets: Floats, weights: Floats) -> float:
     return _core.evaluate_losses(loss.kernel(), margins, targets, weights, np.empty_like(margins))
 
 
-def _check_size(name: str, size: float) -> None:
+def _check_size(name: str, size: float, where: str = "") -> None:
     if not size <= HUGE:
-        raise ValueError(f"Input {name} contains NaN, infinity or a value too large (over {HUGE:g})")
+        raise ValueError(f"Input {name} contains NaN, infinity or a value too large (over {HUGE:g}){where}")

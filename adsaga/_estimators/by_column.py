@@ -42,6 +42,8 @@ def _spread(given: Any, parameter: str, default: float, columns: Columns) -> Flo
     if isinstance(given, Mapping) or (hasattr(given, "keys") and _has_names(given)):
         return _spread_by_name(given, parameter, default, columns)
     try:
+        if isinstance(given, list | tuple):
+            given = [default if value is None else value for value in given]
         values = np.array(default if given is None else given, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{parameter} must hold numbers: {error}") from error
@@ -60,7 +62,8 @@ def _has_names(series: Any) -> bool:
 
 
 def _spread_by_name(given: Any, parameter: str, default: float, columns: Columns) -> Floats:
-    given, values = dict(given), np.full(columns.width, default)
+    given = {name: default if value is None else value for name, value in dict(given).items()}
+    values = np.full(columns.width, default)
     for name, value in given.items():
         if not isinstance(value, Real):
             raise ValueError(f"{parameter} must hold numbers, but it has {value!r} for column {name!r}")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from datetime import date
 from itertools import compress
 from numbers import Number
 from typing import Any, NamedTuple
@@ -55,6 +56,9 @@ class Frame:
         self._labels = {str(label): label for label in types}  # those of pandas may be numbers
         self._types = {str(label): type(dtype) for label, dtype in types.items()}
         self._found: dict[str, _Distinct] = {}
+        for name in filter(self._holds_date_objects, self._of_type(nw.Object)):
+            self._frame = self._frame.with_columns(self._column(name).cast(nw.Datetime))
+            self._types[name] = nw.Datetime
 
     @classmethod
     def of(cls, X: Data) -> "Frame | None":
@@ -142,7 +146,11 @@ class Frame:
     def _read(self, feature: Feature, schema: Schema) -> Floats | Words:
         if feature["kind"] != "text":
             return self._numbers(feature, fills=bool(schema.get("fill")))
-        words, codes = self._words(feature["name"])
+        name = feature["name"]
+        words, codes = self._words(name)
+        are_numbers = self._types[name].is_numeric() and any(words)
+        if are_numbers and all(math.isnan(_number(word)) for word in feature["categories"]):
+            raise ValueError(f"column {name!r} holds numbers, but the model was fitted to text there")
         if not is_from_frame(schema):  # the categories are a file's, which its reader has tidied
             from adsaga.io._cells import tidy_words
 
@@ -162,10 +170,8 @@ class Frame:
         else:
             distinct, codes = self._distinct(name)
             for word in (word for word in distinct if word is not None and math.isnan(_number(word))):
-                raise ValueError(
-                    f"column {name!r} holds {word!r}, which is no number; a column of text must be among "
-                    "the categorical_features of the fit"
-                )
+                advice = "convert the column, or list it among the categorical_features of the fit"
+                raise ValueError(f"column {name!r} holds {word!r}, which is no number; {advice}")
             values = np.array(list(map(_number, distinct)), float)[codes]
         if fills:
             values = np.where(np.isnan(values), feature["mean"], values)
@@ -183,6 +189,11 @@ class Frame:
         return self._types[name] is nw.String or not all(
             isinstance(value, Number | np.bool_ | None) for value in self._distinct(name).values
         )
+
+    def _holds_date_objects(self, name: str) -> bool:
+        """pandas has no type for days without a time, such as those that a database or ``dt.date`` gives."""
+        values = self._column(name).drop_nulls()
+        return len(values) > 0 and all(type(value) is date for value in values)
 
     def _holds_numerals(self, name: str) -> bool:
         return all(math.isfinite(_number(value)) for value in self._distinct(name).values)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -73,6 +74,8 @@ def training_rows(
     frame = None if type(X) is np.ndarray or sparse.issparse(X) else Frame.of(X)
     if frame is not None:
         count, names = len(frame.names), tuple(frame.names)
+        if not count:
+            raise ValueError("X is a data frame without columns")
         if not frame.has_header:  # scikit-learn notes no names, and refuses a mix of names and numbers
             validate_data(estimator, frame.native, y, skip_check_array=True)
             names = None
@@ -88,6 +91,7 @@ def training_rows(
     if not _need_no_conversion(X, y := _unwrapped(y)):
         if y is None:
             validate_data(estimator, X, y)  # for its error
+        _refuse_missing_labels(y)
         rules = {"ensure_min_samples": min_rows, "multi_output": multi_output and _has_several_columns(y)}
         X, y = check_X_y(X, y, **_MATRIX, order="C", ensure_all_finite=False, estimator=estimator, **rules)
     n_targets = y.shape[1] if y.ndim == 2 else 1
@@ -119,6 +123,14 @@ def _is_finite_vector(values: Any, length: int) -> bool:
         and values.flags.c_contiguous
         and (values.dtype.kind in "biuU" or (values.dtype.kind == "f" and bool(np.isfinite(values).all())))
     )
+
+
+def _refuse_missing_labels(y: Any) -> None:
+    """Among text, for which scikit-learn's error names neither y nor the row."""
+    column = nw.from_native(y, series_only=True, pass_through=True)
+    if isinstance(column, nw.Series) and not column.dtype.is_numeric() and column.null_count():
+        row = column.is_null().to_numpy().argmax()
+        raise ValueError(f"Input y contains NaN, a missing value, first at position {row:,}")
 
 
 def _has_several_columns(y: Any) -> bool:
@@ -186,6 +198,8 @@ def checked_offset(offset: ArrayLike | None, n_rows: int) -> Floats | None:
 
 
 def _one_for_each_row(given: Any, name: str, n_rows: int, **rules: bool) -> Floats:
+    if isinstance(given, str):
+        raise ValueError(f"{name} takes a number for each row, such as X[{given!r}], and not a column's name")
     if np.isscalar(given):
         return np.full(n_rows, given, float)
     if _is_finite_vector(given := _unwrapped(given), n_rows):

@@ -34,7 +34,10 @@ def solve_each_target(
         cluster.pause()
         cluster.ledger.n_rows = 0
         cluster.ask(Shard.select_target, target)
-        tally.finish(solve(cluster, objective, settings, tally.start, tally.observe, explain))
+        try:
+            tally.finish(solve(cluster, objective, settings, tally.start, tally.observe, explain))
+        except ValueError as error:
+            raise ValueError(f"{error} (while fitting column {target} of y)") from error
     return tally.result()
 
 

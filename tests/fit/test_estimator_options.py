@@ -83,7 +83,12 @@ def test_scikit_learn_routes_the_offset():
 
 @pytest.mark.parametrize(
     ("offset", "message"),
-    [(np.ones(3), r"offset has shape \(3,\)"), (np.nan, "offset must be finite"), (-np.inf, "exposure is 0")],
+    [
+        (np.ones(3), r"offset has shape \(3,\)"),
+        (np.nan, "offset must be finite"),
+        (-np.inf, "exposure is 0"),
+        ("years", "not a column's name"),
+    ],
 )
 def test_a_bad_offset_is_refused(offset, message):
     with pytest.raises(ValueError, match=message):
@@ -111,6 +116,7 @@ def test_factors_go_by_column_or_by_level(factors, tmp_path):
     [
         ((0, None), 0, np.inf),
         (({"city": 0.2}, {"age": -1}), [-np.inf, 0.2, 0.2, 0.2, -np.inf], [-1, *[np.inf] * 4]),
+        (([0, None, None], {"age": None, "size": 0}), [0, *[-np.inf] * 4], [*[np.inf] * 4, 0]),
         (([0, -0.01, 0.3], 0.5), [0, -0.01, -0.01, -0.01, 0.3], 0.5),
     ],
 )
@@ -194,6 +200,11 @@ def test_several_targets_give_what_ridge_gives(n_jobs, tmp_path):
 def test_one_target_that_is_cut_short_warns():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         ADSAGARegressor(solver="stochastic", max_iter=1, tol=1e-12).fit(X, np.c_[Y[:, 0], np.zeros(120)])
+
+
+def test_the_target_with_a_negative_count_is_named():
+    with pytest.raises(ValueError, match=r"0 or more, but the least is -1.*column 1 of y"):
+        ADSAGARegressor("poisson").fit(X, np.c_[COUNTS, COUNTS - 1])
 
 
 def test_a_column_vector_is_one_target():

@@ -87,6 +87,29 @@ def test_an_unseen_level_adds_nothing(flats):
     np.testing.assert_allclose(model.predict(rows) - model.intercept_, [0, 0, model.coef_[2]], atol=1e-15)
 
 
+def test_a_column_of_gaps_may_have_any_type(flats):
+    frame, y = flats
+    model = ADSAGARegressor().fit(frame, y)
+    expected = model.predict(frame.assign(city=""))
+    np.testing.assert_array_equal(model.predict(frame.assign(city=np.nan)), expected)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "polars", "arrow"])
+def test_dates_are_days_however_they_are_stored(flats, kind):
+    frame, y = flats
+    days = np.arange(19_000, 19_090)
+    dated = frame.assign(sold=pd.to_datetime(days, unit="D").date)
+    model = ADSAGARegressor().fit(KINDS[kind](dated), y)
+    np.testing.assert_array_equal(model.coef_, ADSAGARegressor().fit(frame.assign(sold=days), y).coef_)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "categories", "polars", "arrow"])
+def test_a_missing_label_is_named(flats, kind):
+    frame, _ = flats
+    with pytest.raises(ValueError, match=f"y contains NaN.* position {frame.city.isna().argmax()}"):
+        ADSAGAClassifier().fit(frame[["area"]], KINDS[kind](frame)["city"])
+
+
 def test_which_columns_are_categorical(flats):
     frame, y = flats
     frame = frame[["city", "floor"]].dropna().astype({"floor": "category"})
@@ -160,6 +183,7 @@ def test_folds_may_lack_levels(flats):
         (lambda X: X.assign(pool=1), "unseen at fit time:\n- pool"),
         (lambda X: X[X.columns[::-1]], "same order"),
         (lambda X: X.assign(area="big"), "column 'area' holds 'big', which is no number"),
+        (lambda X: X.assign(city=1), "column 'city' holds numbers, but the model was fitted to text"),
         (lambda X: X.assign(area=pd.Timestamp("2020")), "column 'area' holds dates"),
         (lambda X: X.assign(floor=X.floor.shift()), "NaN.* in column 'floor', first at position 0"),
         (lambda X: X.to_numpy(), "must be such a frame"),
@@ -183,6 +207,8 @@ def test_columns_that_changed_are_named(flats, change, message):
         ("auto", lambda X: X.assign(rooms=[[1]] * 90), "column 'rooms' holds neither"),
         ("auto", lambda X: from_polars(X.assign(rooms=[[1]] * 90)), "column 'rooms' holds neither"),
         ("auto", lambda X: X[:0], "0 sample"),
+        ("auto", lambda X: X[[]], "without columns"),
+        ("auto", lambda X: one_hot(X) * [1, 1, np.nan, 1, 1, 1, 1], "NaN.* in column 2"),
         ("auto", lambda X: X[:9], "inconsistent numbers of samples"),
     ],
 )
