@@ -141,6 +141,7 @@ class LocalStepWorker(Worker):
         projections: Floats,
         tiers: Tiers,
         sums: Floats | None,
+        by_row: Floats | None = None,
     ) -> None: ...
 
 class TermWorker(Worker):
@@ -159,7 +160,13 @@ class Metric:
 
 class DiagonalMetric(Metric):
     def __init__(
-        self, size: int, n_penalised: int, l1: float, l2: float, scales: Floats | None = None
+        self,
+        size: int,
+        n_penalised: int,
+        l1: float,
+        l2: float,
+        scales: Floats | None = None,
+        by_row: Floats | None = None,
     ) -> None: ...
     def tether(self, anchor: Floats, pull: float) -> None: ...
 
@@ -176,15 +183,23 @@ class LassoBlock(HessianBlock):
         matrix: Floats,
         free: NDArray[np.uint8],
         thresholds: Floats,
+        lower: Floats,
+        upper: Floats,
         least_pivot: float,
     ) -> None: ...
 
 class HessianMetric(Metric):
-    def __init__(self, size: int, n_penalised: int, l2: float, blocks: list[HessianBlock]) -> None: ...
+    def __init__(self, ridge: Floats, blocks: list[HessianBlock]) -> None: ...
     def corrected(self, shifts: Floats, responses: Floats) -> HessianMetric: ...
 
 def sweep_coordinates(
-    hessian: Floats, thresholds: Floats, point: Floats, residual: Floats, n_sweeps: int
+    hessian: Floats,
+    thresholds: Floats,
+    lower: Floats,
+    upper: Floats,
+    point: Floats,
+    residual: Floats,
+    n_sweeps: int,
 ) -> None: ...
 
 class Ledger:
@@ -264,6 +279,7 @@ class LocalStepServer(Server):
         pulls_per_epoch: float,
         synchronous: bool,
         paced: bool,
+        by_row: Floats | None = None,
     ) -> None: ...
     def shift(self, anchors: Floats, mean: Floats | float = 0.0) -> None: ...
     def rebuild(self, table_sum: Floats) -> float: ...

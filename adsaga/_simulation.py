@@ -53,6 +53,7 @@ def simulate(
     optimum: ArrayLike | None = None,
     target: float | None = None,
     sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     free_checks: bool = True,
 ) -> Run[Estimator]:
     """Fit a clone of the estimator on a simulated cluster. Its `random_state` fixes the whole run.
@@ -63,7 +64,7 @@ def simulate(
     ----------
     estimator : ADSAGAClassifier or ADSAGARegressor
         It is left as it is, and its `n_jobs` is ignored.
-    X, y, sample_weight
+    X, y, sample_weight, offset
         As for ``fit``. The rows are split in order, as ``numpy.array_split`` does.
     n_workers : int
         Any that are left without rows take no part.
@@ -116,7 +117,7 @@ def simulate(
     if target is not None and optimum is None:
         raise ValueError("target is a squared distance from optimum, so it needs optimum too")
     model = clone(estimator)
-    settings, dataset = model._settings(), model._dataset(X, y, sample_weight)
+    settings, dataset = model._settings(), model._dataset(X, y, sample_weight, offset)
     settings.check_workers(n_workers)
     model._warn_of_idle_parameters()
     timing = Delays(

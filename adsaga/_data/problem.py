@@ -54,6 +54,17 @@ class Problem:
         """The loss's largest near the best constant model, for choices that need only its scale."""
         return self.loss.curvature_near(self.loss.intercept_guess(self.target_means), radius=1.0)
 
+    @cached_property
+    def ridge(self) -> Floats:
+        """The penalty's curvature for each row of x."""
+        return self.penalty.curvatures(len(self.squares))
+
+    @cached_property
+    def inverse_free_lengths(self) -> Floats:
+        """1 over each free column's root mean square, or 0 if it can do nothing."""
+        lengths = np.sqrt(self.squares[self.penalty.free_rows(len(self.squares)), None])
+        return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+
     def constant_model(self) -> Floats:
         """Coefficients as near zero as their bounds allow, and about the best intercepts for them."""
         x = np.zeros(self.shape)

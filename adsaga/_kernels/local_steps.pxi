@@ -1,12 +1,13 @@
 # Local steps: a worker applies each row's change to its own copy of the model, so a row costs its non-zeros.
 #
 # The model is kept as `sums` g = anchors - (the table's mean), one for each coefficient, followed by their
-# projections s = W' g on the deflated directions W. It is x = steps * shrink(g, l1) - W s; an L1 penalty has
-# no W. To a worker each direction is one more column, with a step of -1, whose values are the rows'
-# products with it. Row p of W belongs to the tiers' column p.
+# projections s = W' g on the deflated directions W. It is x = steps * shrink(g, l1) - W s; with an L1 penalty
+# or bounds there is no W, and x is clamped to the bounds. To a worker each direction is one more column,
+# with a step of -1, whose values are the rows' products with it. Row p of W belongs to the tiers' column p.
 
 import numpy as np
 
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memmove
 
@@ -35,7 +36,8 @@ cdef class LocalStepWorker(Worker):
     cdef double threshold, row_share, common_step, motion
     cdef const double[::1] steps
     cdef const double *uneven_steps  # NULL if the columns share one step, which saves a load for each entry
-    cdef const double[:, ::1] deflation, projections
+    cdef const double[:, ::1] deflation, projections, by_row
+    cdef const ColumnPenalty *penalties  # NULL if `threshold` says all
     cdef double[::1] sums, reply, margins, slopes, values
     cdef double[::1] agreed  # the tiers' sums, without the changes that are yet to be sent
     cdef int32_t[::1] columns
@@ -45,13 +47,15 @@ cdef class LocalStepWorker(Worker):
     def __init__(
         self, Table table, Py_ssize_t start, Py_ssize_t stop, uint64_t seed, Py_ssize_t block,
         Py_ssize_t n_rows_in_all, double threshold, steps, deflation, projections, Tiers tiers, sums,
+        by_row=None,
     ):
         self.table, self.tiers, self.deflation, self.projections = table, tiers, deflation, projections
         self.width, self.rank, self.n_columns = table.width, deflation.shape[1], len(steps) - 1
         self.priorities = np.zeros(stop - start, np.float32)
         Worker.__init__(self, tiers.message_size, Sampler(start, stop, seed, True, self.priorities), block)
         self.threshold, self.row_share, self.steps = threshold, 1.0 / n_rows_in_all, steps
-        if (steps[:self.n_columns] == steps[0]).all():
+        self.by_row, self.penalties = by_row, column_penalties(by_row)
+        if by_row is None and (steps[:self.n_columns] == steps[0]).all():
             self.common_step, self.uneven_steps = steps[0], NULL
         else:
             self.common_step, self.uneven_steps = 1, &self.steps[0]
@@ -73,7 +77,7 @@ cdef class LocalStepWorker(Worker):
 
     cdef keep_steps_beside_sums(self):
         """One cache miss then fetches both."""
-        if self.n_columns >= 2**30:  # a doubled column would not fit its 32 bits
+        if self.penalties != NULL or self.n_columns >= 2**30:  # a doubled column must fit its 32 bits
             return
         pairs = np.column_stack([self.sums[:self.n_columns], self.steps[:self.n_columns]])
         self.sums, self.stride = np.append(pairs, self.sums[self.n_columns:]), 2
@@ -163,7 +167,10 @@ cdef class LocalStepWorker(Worker):
             double_columns(&row, &self.columns[0])
         for k in range(width):
             margins[k] = slopes[k] = 0
-        length = simd.prox_dot(&row, sums, self.uneven_steps, width, self.threshold, margins)
+        if self.penalties == NULL:
+            length = simd.prox_dot(&row, sums, self.uneven_steps, width, self.threshold, margins)
+        else:
+            length = self.prox_dot_by_column(&row, margins)
         # The rest of the step finds its data in cache, which leaves the memory system free for this.
         self.table.matrix.prefetch_model(next_row, sums, self.stride)
         self.table.matrix.prefetch_values(upcoming)
@@ -187,6 +194,24 @@ cdef class LocalStepWorker(Worker):
             self.motion += change * length
         return share * length * curvature
 
+    cdef double prox_dot_by_column(self, const Row *row, double *margins) noexcept nogil:
+        """As `simd.prox_dot`, with a threshold and bounds for each column."""
+        cdef Py_ssize_t t, k, column, width = self.width
+        cdef const ColumnPenalty *penalty
+        cdef double total, unbounded, coefficient, length = 0
+        cdef bint moves
+        for t in range(row.length):
+            column = row.columns[t] if row.columns else t
+            penalty, moves = self.penalties + column, False
+            for k in range(width):
+                total = self.sums[column * width + k]
+                unbounded = self.steps[column] * shrink(total, penalty.threshold)
+                coefficient = clamp(unbounded, penalty.lower, penalty.upper)
+                margins[k] += row.values[t] * coefficient
+                moves |= (fabs(total) >= penalty.threshold) & (coefficient == unbounded)
+            length += self.steps[column] * row.values[t] * row.values[t] * moves
+        return length
+
 
 @cython.final
 cdef class LocalStepServer(Server):
@@ -201,7 +226,8 @@ cdef class LocalStepServer(Server):
     cdef public double motion
     cdef double[::1] g, anchors, work
     cdef const double[::1] steps
-    cdef const double[:, ::1] deflation
+    cdef const double[:, ::1] deflation, by_row
+    cdef const ColumnPenalty *penalties  # NULL if l1 and l2 say all
     cdef Tiers tiers
     # Where the tiers' column p is in g. Slices are contiguous there, unless workers use it as their own.
     cdef const int32_t[::1] places
@@ -213,11 +239,12 @@ cdef class LocalStepServer(Server):
     def __init__(
         self, Ledger ledger, Py_ssize_t n_rows, double l1, double l2, const double[::1] steps,
         const double[:, ::1] deflation, Tiers tiers, Py_ssize_t n_pulled, double pulls_per_epoch,
-        bint synchronous, bint paced,
+        bint synchronous, bint paced, by_row=None,
     ):
         Server.__init__(self, ledger, tiers.message_size, n_rows, synchronous)
         self.steps, self.deflation, self.tiers, self.width = steps, deflation, tiers, tiers.width
         self.l1, self.l2, self.n_pulled, self.paced = l1, l2, n_pulled, paced
+        self.by_row, self.penalties = by_row, column_penalties(by_row)
         self.pull_interval = 1 / pulls_per_epoch - self.row_share  # a block may be a row short
         self.places = np.arange(len(tiers.columns), dtype=np.int32) if tiers.count else tiers.columns
         self.g = np.zeros((len(steps) + deflation.shape[1]) * self.width)
@@ -247,22 +274,33 @@ cdef class LocalStepServer(Server):
             memcpy(&self.x[0] + part.offset, &self.g[part.start * self.width], part.size * sizeof(double))
         return Server.send(self, j)
 
+    cdef inline ColumnPenalty penalty_of(self, Py_ssize_t column) noexcept nogil:
+        if self.penalties != NULL:
+            return self.penalties[column]
+        if column == self.steps.shape[0] - 1:
+            return ColumnPenalty(0, 0, -INFINITY, INFINITY)
+        return ColumnPenalty(self.l1, self.l2, -INFINITY, INFINITY)
+
     cdef void pull(self, double length) noexcept nogil:
         """Move the anchors, and the sums with them, towards the ones at which x would rest."""
-        cdef Py_ssize_t p, k, column, width = self.width, last = self.steps.shape[0] - 1
+        cdef Py_ssize_t p, k, column, width = self.width
         cdef double *g
         cdef double *anchor = &self.anchors[0]
-        cdef double move, l1, l2
+        cdef double move, step
+        cdef ColumnPenalty penalty
         self.update_projections()
         for p in range(self.n_pulled):
             column, g = self.tiers.columns[p], &self.g[self.places[p] * width]
-            l1, l2 = (self.l1, self.l2) if column < last else (0.0, 0.0)
+            penalty, step = self.penalty_of(column), self.steps[column]
             if p < self.deflation.shape[0]:
                 self.deflate(p)
             for k in range(width):
-                move = shrink(g[k], l1) * (1 - l2 * self.steps[column]) - anchor[k]
+                move = shrink(g[k], penalty.threshold)
+                if not penalty.lower <= step * move <= penalty.upper:
+                    move = clamp(step * move, penalty.lower, penalty.upper) / step
+                move = move * (1 - penalty.curvature * step) - anchor[k]
                 if p < self.deflation.shape[0]:
-                    move += l2 * self.work[k]
+                    move += penalty.curvature * self.work[k]
                 anchor[k] += length * move
                 g[k] += length * move
             anchor += width
@@ -338,12 +376,15 @@ cdef class LocalStepServer(Server):
 
     def model(self):
         cdef double[::1] model = self.sums()[:len(self.steps)].ravel()
-        cdef Py_ssize_t p, k, column, width = self.width, last = self.steps.shape[0] - 1
+        cdef Py_ssize_t p, k, column, width = self.width
         cdef double *x = &model[0]
+        cdef ColumnPenalty penalty
         with nogil:
-            for column in range(last + 1):
+            for column in range(self.steps.shape[0]):
+                penalty = self.penalty_of(column)
                 for k in range(column * width, (column + 1) * width):
-                    x[k] = self.steps[column] * shrink(x[k], self.l1 if column < last else 0)
+                    x[k] = self.steps[column] * shrink(x[k], penalty.threshold)
+                    x[k] = clamp(x[k], penalty.lower, penalty.upper)
             for p in range(self.deflation.shape[0]):
                 self.deflate(p)
                 vector_add(&self.work[0], -1, x + self.tiers.columns[p] * width, width)

@@ -5,13 +5,11 @@ import numpy as np
 
 from cpython.ref cimport PyObject
 from libc.stdint cimport intptr_t
-from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dtrsv
 
 
 cdef class Metric:
-    cdef Py_ssize_t size, n_penalised
-    cdef double l1, l2
+    cdef Py_ssize_t size
 
     cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:
         """Move x to the minimum of direction . y + penalty(y) + |y - x|^2 / (2 step), in this metric."""
@@ -27,23 +25,50 @@ cdef class Metric:
 
 
 cdef class DiagonalMetric(Metric):
-    """The proximal step, times `scales` if given. Outer loops add pull |x - anchor|^2 / 2, unscaled."""
+    """The proximal step, times `scales` if given. Outer loops add pull |x - anchor|^2 / 2, unscaled.
+
+    Given `by_row`, l1 and l2 are not used.
+    """
 
     cdef const double[::1] scales
+    cdef const double[:, ::1] by_row
+    cdef const ColumnPenalty *penalties
     cdef double[::1] anchor
-    cdef double pull
+    cdef Py_ssize_t n_penalised
+    cdef double l1, l2, pull
 
     def __init__(
-        self, Py_ssize_t size, Py_ssize_t n_penalised, double l1, double l2, const double[::1] scales=None
+        self, Py_ssize_t size, Py_ssize_t n_penalised, double l1, double l2, const double[::1] scales=None,
+        const double[:, ::1] by_row=None,
     ):
         self.size, self.n_penalised, self.l1, self.l2, self.scales = size, n_penalised, l1, l2, scales
+        self.by_row, self.penalties = by_row, column_penalties(by_row)
 
     def tether(self, anchor, double pull):
         self.anchor, self.pull = np.array(anchor, float).reshape(self.size), pull
 
     cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:
-        self.descend_part(x, direction, step, 0, self.n_penalised, self.l1, self.l2)
-        self.descend_part(x, direction, step, self.n_penalised, self.size, 0, 0)
+        cdef Py_ssize_t t
+        if self.pull != 0:
+            for t in range(self.size):
+                x[t] += step * self.pull * self.anchor[t] * (1 if self.scales is None else self.scales[t])
+        if self.penalties != NULL:
+            self.descend_by_column(x, direction, step)
+        else:
+            self.descend_part(x, direction, step, 0, self.n_penalised, self.l1, self.l2)
+            self.descend_part(x, direction, step, self.n_penalised, self.size, 0, 0)
+
+    cdef void descend_by_column(self, double *x, const double *direction, double step) noexcept nogil:
+        cdef Py_ssize_t column, t, width = self.size - self.n_penalised
+        cdef const ColumnPenalty *penalty
+        cdef double length, moved
+        for column in range(self.by_row.shape[0]):
+            penalty = self.penalties + column
+            for t in range(column * width, (column + 1) * width):
+                length = step if self.scales is None else step * self.scales[t]
+                moved = shrink(x[t] - length * direction[t], length * penalty.threshold)
+                moved /= 1 + length * (penalty.curvature + self.pull)
+                x[t] = clamp(moved, penalty.lower, penalty.upper)
 
     cdef void descend_part(
         self, double *x, const double *direction, double step,
@@ -51,9 +76,6 @@ cdef class DiagonalMetric(Metric):
     ) noexcept nogil:
         cdef Py_ssize_t t
         cdef double length, decay = 1 / (1 + step * (l2 + self.pull))
-        if self.pull != 0:
-            for t in range(start, stop):
-                x[t] += step * self.pull * self.anchor[t] * (1 if self.scales is None else self.scales[t])
         if self.scales is None:
             simd.prox(direction + start, stop - start, step, step * l1, decay, x + start)
         else:
@@ -91,26 +113,27 @@ cdef class CholeskyBlock(HessianBlock):
 
 
 cdef class HessianMetric(Metric):
-    """Newton's metric, block by block. The blocks include the L2 penalty, and see to the L1 penalty.
+    """Newton's metric, block by block. The blocks include the L2 penalty, and see to kinks and bounds.
 
-    Without an L1 penalty, secant pairs may correct it as in limited-memory BFGS.
+    `ridge` is that penalty's curvature for each number of x. Without kinks and bounds, secant pairs may
+    correct the metric as in limited-memory BFGS.
     """
 
     cdef list blocks
     cdef intptr_t[::1] block_addresses
     cdef double[::1] gradient, move, projections
     cdef const double[:, ::1] shifts, responses
-    cdef const double[::1] inverse_curvatures
+    cdef const double[::1] ridge, inverse_curvatures
     cdef Py_ssize_t n_pairs
 
-    def __init__(self, Py_ssize_t size, Py_ssize_t n_penalised, double l2, list blocks):
-        self.size, self.n_penalised, self.l2, self.blocks = size, n_penalised, l2, blocks
+    def __init__(self, const double[::1] ridge, list blocks):
+        self.size, self.ridge, self.blocks = ridge.shape[0], ridge, blocks
         self.block_addresses = np.array([<intptr_t> <PyObject *> block for block in blocks], np.intp)
-        self.gradient, self.move = np.empty(size), np.empty(size)
+        self.gradient, self.move = np.empty(self.size), np.empty(self.size)
 
     def corrected(self, shifts, responses):
         """This metric, amended so that each shift of x changes the gradient by its response."""
-        cdef HessianMetric metric = HessianMetric(self.size, self.n_penalised, self.l2, self.blocks)
+        cdef HessianMetric metric = HessianMetric(self.ridge, self.blocks)
         metric.shifts, metric.responses, metric.n_pairs = shifts, responses, len(shifts)
         metric.inverse_curvatures = 1 / np.einsum("ij,ij->i", shifts, responses)
         metric.projections = np.empty(len(shifts))
@@ -119,10 +142,10 @@ cdef class HessianMetric(Metric):
     cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:
         cdef double *gradient = &self.gradient[0]
         cdef double *move = &self.move[0]
-        cdef Py_ssize_t pair, size = self.size
+        cdef Py_ssize_t t, pair, size = self.size
         cdef double overlap
-        memcpy(gradient, direction, size * sizeof(double))
-        vector_add(x, self.l2, gradient, self.n_penalised)
+        for t in range(size):
+            gradient[t] = direction[t] + self.ridge[t] * x[t]
         if self.n_pairs == 0:
             self.descend_blocks(x, step)
             return

@@ -5,13 +5,12 @@
 
 import numpy as np
 
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, expm1, fabs, log, log1p
 
 # Neither term grows past the exponential of this, which is beyond any loss that a fit accepts, and whose
 # square is still finite.
 cdef double LARGEST_EXPONENT = 280
-# A slope counts as at least this share of its range away from the edge, where its margin would be infinite.
-cdef double EDGE = 1e-16
 
 
 cdef struct TweediePoint:
@@ -26,8 +25,8 @@ cdef inline double growth(double level, double log_level, double exponent) noexc
 cdef inline double distance_to_slope(double slope, double up, double down, double guess) noexcept nogil:
     """The r at which exp(up r) - exp(-down r) is a slope that is not negative."""
     cdef double least, r, fall, move
-    if up == 0:
-        return -log(max(1 - slope, EDGE))
+    if up == 0:  # a slope of 1 is reached only at infinity
+        return -log(max(1 - slope, DBL_EPSILON))
     least = log1p(slope)
     if down == 0:
         return least
@@ -68,7 +67,7 @@ cdef class TweedieKernel(LossKernel):
         return TweediePoint(
             (rise / up if up else level * margin) + (fall / down if down else -level * margin),
             rise - fall,
-            max(up * (level + rise) + down * (level + fall), EDGE * level),
+            max(up * (level + rise) + down * (level + fall), DBL_EPSILON * level),
         )
 
     cdef inline double margin_of(self, double slope, double target, double guess) noexcept nogil:

@@ -51,6 +51,14 @@ class Penalty:
         return not self.l1 and not self.is_bounded
 
     @property
+    def has_l1(self) -> bool:
+        return self.l1 > 0
+
+    @property
+    def has_l2(self) -> bool:
+        return self.l2 > 0
+
+    @property
     def convexity(self) -> float:
         """The least curvature that it gives every coefficient."""
         return float(np.min(self._l2))
@@ -86,8 +94,10 @@ class Penalty:
         lower, upper = self._box
         return _for_each_row(lower, -np.inf, n_rows), _for_each_row(upper, np.inf, n_rows)
 
-    def by_row(self, n_rows: int) -> Floats:
-        """Each row's threshold, curvature and two limits, side by side, as the kernels take them."""
+    def by_row(self, n_rows: int) -> Floats | None:
+        """For the kernels: each row's threshold, curvature and two limits, unless `strengths` says all."""
+        if self.is_uniform:
+            return None
         return np.column_stack([self.thresholds(n_rows), self.curvatures(n_rows), *self.limits(n_rows)])
 
     def free_rows(self, n_rows: int) -> Indices:

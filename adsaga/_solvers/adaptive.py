@@ -33,7 +33,7 @@ class AdaptiveStep(FixedStep):
     def _choose_scales(self) -> Floats | None:
         if not self.settings.preconditioned:
             return None
-        stiffness = self.problem.curvature * self.problem.squares + self.problem.penalty.convexity
+        stiffness = self.problem.curvature * self.problem.squares + self.problem.ridge
         return np.divide(1, stiffness, out=np.ones(len(stiffness)), where=stiffness > 0)
 
     @cached_property

@@ -85,7 +85,9 @@ class LinearSolver(Solver[Estimate]):
         if best is None or best.objective >= latest.objective:
             return latest
         gap = (
-            self.certificate.gap(best.objective) if self.problem.penalty else min(latest.gap, best.objective)
+            self.certificate.gap(best.objective)
+            if self.problem.penalty.allows_proof
+            else min(latest.gap, best.objective)
         )
         return Estimate(best.x, best.objective, gap, latest.excess)
 

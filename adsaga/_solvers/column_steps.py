@@ -36,7 +36,7 @@ def capped_steps(problem: Problem, squares: Floats, cap: float) -> Floats:
 
     But rows then act back on themselves too strongly if there are many large columns, hence the cap.
     """
-    curvatures = np.maximum(cap * squares, problem.penalty.convexity)
+    curvatures = np.maximum(cap * squares, problem.ridge)
     # The intercept is stiff only together with the mean row, and deflation sees to that where it can.
     curvatures[-1] = min(cap, least_cap(problem)) if problem.penalty.is_smooth else cap
     if not problem.penalty.convexity:
@@ -131,7 +131,7 @@ class ColumnSteps:
 
     def anchors(self, x: Floats) -> Floats:
         """The sums that hold the model at x, if x is optimal: the matrix's inverse less l2, times x."""
-        anchors = x * (1 / self.steps - self.problem.penalty.curvatures(len(x)))[:, None]
+        anchors = x * (1 / self.steps - self.problem.ridge)[:, None]
         head = self.columns[: len(self.deflation)]
         scaled = (
             self.deflation / self.steps[head, None]
@@ -144,7 +144,7 @@ class ColumnSteps:
 
 def pulled(problem: Problem, steps: Floats) -> np.ndarray:
     """Which columns have a step short of 1 / l2, so that the server must do the rest."""
-    return steps * problem.penalty.curvatures(len(steps)) < 1 - ROUNDING
+    return steps * problem.ridge < 1 - ROUNDING
 
 
 def _orthonormal(vectors: Floats) -> Floats:

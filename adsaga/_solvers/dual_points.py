@@ -3,30 +3,58 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from adsaga._data.problem import Problem
 from adsaga._data.shard import Shard
 from adsaga._engine.tuning import ORDER
 from adsaga._objective.certificate import Certificate, Check, DualPoint
 from adsaga._objective.losses import Multinomial
-from adsaga._solvers.hessian import Hessian, Sample
-from adsaga._types import Floats
+from adsaga._solvers.factors import couple
+from adsaga._solvers.hessian import Hessian, Sample, weighted_grams
+from adsaga._types import TINY, Floats, Indices
 
 
 @dataclass(init=False)
 class _Chosen:
     slopes: Floats
+    curvature: Floats
 
 
 def balanced_point(problem: Problem, check: Check, from_table: bool = False) -> DualPoint:
-    """The check's slopes or the table's, shifted as a change of intercept would shift them."""
-    shift = None
-    if problem.fit_intercept:
-        imbalance, response = problem.shards.ask(_choose_slopes, from_table)
+    """The check's slopes or the table's, shifted as a change of the free coefficients would shift them."""
+    free = problem.penalty.free_rows(len(check.x))
+    shift: np.ndarray | None = None
+    free = free[problem.squares[free] > 0] if problem.penalty.allows_proof else free[-1:]
+    if (free < len(check.x) - 1).any():
+        shift = _shift_of_columns(problem, check.x, free, from_table)
+    elif problem.fit_intercept:
+        imbalance, response = problem.shards.ask(_intercept_response, from_table)
         shift = -np.linalg.lstsq(response, imbalance, rcond=None)[0]
     terms, correlations, size = problem.shards.ask(_shift_slopes, from_table, shift)
     correlations /= problem.n_rows
     return _point(problem, check, check.loss + terms / problem.n_rows, correlations, size)
+
+
+def _shift_of_columns(problem: Problem, x: Floats, free: Indices, from_table: bool) -> Floats:
+    """A coefficient at its bound is left out, for as long as its correlation presses it against the bound."""
+    width, shift = x.shape[1], np.zeros(x.shape)
+    imbalance, grams = problem.shards.ask(_column_response, from_table, free)
+    response = couple(grams, width) if problem.loss.couples_outputs else block_diag(*grams)
+    scales = 1 / np.sqrt(np.maximum(response.diagonal(), TINY))
+    response, imbalance = scales[:, None] * response * scales, scales * imbalance.T.ravel()
+    lower, upper = (limit[free, None] for limit in problem.penalty.limits(len(x)))
+    at_lower, at_upper = (x[free] <= lower).T.ravel(), (x[free] >= upper).T.ravel()
+    moves, joins = np.zeros(len(scales), bool), ~(at_lower | at_upper)
+    while True:
+        moves |= joins
+        solution = np.zeros(len(scales))
+        solution[moves] = -np.linalg.lstsq(response[np.ix_(moves, moves)], imbalance[moves], rcond=None)[0]
+        left = imbalance + response @ solution
+        joins = ~moves & ~np.where(left > 0, at_lower, at_upper)
+        if not joins.any():
+            shift[free] = (scales * solution).reshape(width, -1).T
+            return shift
 
 
 def offer_predicted(
@@ -42,8 +70,8 @@ def offer_predicted(
         point = hessian.metric.moved(point, correlations)
         terms, change, size = problem.shards.ask(_predict_slopes, point - check.x)
         correlations, before = check.gradient + change / problem.n_rows, (gap, imbalance)
-        gap = certificate.offer(check, _point(problem, check, terms / problem.n_rows, correlations, size))
-        imbalance = np.abs(correlations[-1]).max()
+        dual = _point(problem, check, terms / problem.n_rows, correlations, size)
+        gap, imbalance = certificate.offer(check, dual), certificate.imbalance(point, dual)
         gains = gap < before[0] / 2 if gap < np.inf else imbalance < before[1] / ORDER
         is_hopeless = 0 < wanted_gap < terms / problem.n_rows  # solving again leaves the rows' share as it is
         if is_hopeless or not gains or certificate.gap(check.objective) <= wanted_gap:
@@ -53,20 +81,32 @@ def offer_predicted(
 def _point(problem: Problem, check: Check, loss_gap: float, correlations: Floats, size: float) -> DualPoint:
     # Residuals may all be rounding, and the penalty everything.
     floor = np.sqrt(check.objective) if problem.classes is None else 0.0
-    return DualPoint(loss_gap, correlations, size / problem.n_rows + floor)
+    return DualPoint(loss_gap, correlations, size / problem.n_rows + floor, problem.inverse_free_lengths)
 
 
-def _choose_slopes(shard: Shard, from_table: bool) -> tuple[Floats, Floats]:
+def _choose_slopes(shard: Shard, from_table: bool) -> _Chosen:
+    chosen = shard.state(_Chosen)
+    chosen.slopes = _feasible_slopes(shard, from_table)
+    chosen.curvature = shard.loss.dual_curvature(chosen.slopes, shard.targets)
+    return chosen
+
+
+def _intercept_response(shard: Shard, from_table: bool) -> tuple[Floats, Floats]:
     """The slopes' sum, and how it responds to a shift."""
-    loss = shard.loss
-    slopes = shard.state(_Chosen).slopes = _feasible_slopes(shard, from_table)
-    curvature = loss.dual_curvature(slopes, shard.targets)
-    response = np.diag(shard.weights @ loss.diagonal(curvature))
+    loss, chosen = shard.loss, _choose_slopes(shard, from_table)
+    response = np.diag(shard.weights @ loss.diagonal(chosen.curvature))
     if loss.couples_outputs:
-        links = (curvature * shard.weights[:, None]).T @ Multinomial.shares(curvature)
+        links = (chosen.curvature * shard.weights[:, None]).T @ Multinomial.shares(chosen.curvature)
         np.fill_diagonal(links, 0)
         response = np.diag(links.sum(axis=1)) - links
-    return shard.weights @ slopes, response
+    return shard.weights @ chosen.slopes, response
+
+
+def _column_response(shard: Shard, from_table: bool, columns: Indices) -> tuple[Floats, Floats]:
+    """The slopes' correlations with some columns, and the Gram matrices by which those respond."""
+    chosen, rows = _choose_slopes(shard, from_table), np.arange(shard.n_rows)
+    grams = weighted_grams(shard, rows, chosen.curvature, columns, shard.loss.couples_outputs)
+    return shard.correlate(rows, chosen.slopes)[columns], grams
 
 
 def _feasible_slopes(shard: Shard, from_table: bool) -> Floats:
@@ -74,14 +114,15 @@ def _feasible_slopes(shard: Shard, from_table: bool) -> Floats:
 
 
 def _shift_slopes(shard: Shard, from_table: bool, shift: Floats | None) -> tuple[float, Floats, float]:
-    loss, targets = shard.loss, shard.targets
+    """The shift is of the intercepts alone, or of a whole model."""
+    loss, targets, rows = shard.loss, shard.targets, np.arange(shard.n_rows)
     if shift is None:
         slopes = _feasible_slopes(shard, from_table)
     else:
-        slopes = shard.state(_Chosen).slopes
-        slopes = loss.feasible(slopes + loss.respond(loss.dual_curvature(slopes, targets), shift), targets)
+        chosen, moves = shard.state(_Chosen), shift if shift.ndim == 1 else shard.multiply(rows, shift)
+        slopes = loss.feasible(chosen.slopes + loss.respond(chosen.curvature, moves), targets)
     terms = shard.weights @ loss.duality_terms(shard.margins, slopes, targets)
-    return float(terms), shard.correlate(np.arange(shard.n_rows), slopes), _total_size(shard, slopes)
+    return float(terms), shard.correlate(rows, slopes), _total_size(shard, slopes)
 
 
 def _predict_slopes(shard: Shard, move: Floats) -> tuple[float, Floats, float]:

@@ -1,5 +1,6 @@
 """From sampled Gram matrices to the factored blocks of a metric."""
 
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from adsaga import _core
 from adsaga._engine.tuning import CHOLESKY_JITTER, GUESSING_SWEEPS, ORDER, PIVOT_JITTER
+from adsaga._objective.penalty import Penalty
 from adsaga._solvers.working_set import WorkingSet
 from adsaga._types import TINY, Floats, Indices
 
@@ -24,11 +26,13 @@ def factor_blocks(
     floors = np.maximum(CHOLESKY_JITTER * typical * problem.squares, TINY)
     all_places = columns[None, :] * width + np.arange(width)[:, None]
     if working_set.coupled:
-        grams, all_places = _couple(grams, width, problem.fit_intercept)[None], all_places.reshape(1, -1)
+        (lower, upper), free = penalty.limits(len(x)), penalty.free_rows(len(x))
+        is_free = np.isin(columns, free[np.isinf(lower[free]) & np.isinf(upper[free])])
+        grams, all_places = couple(grams, width, np.flatnonzero(is_free))[None], all_places.reshape(1, -1)
     blocks: list[_core.HessianBlock] = []
     least_pivot = 1.0
     for gram, places in zip(grams, all_places, strict=True):
-        diagonal = gram.diagonal() + penalty.curvatures(len(x))[places // width]
+        diagonal = gram.diagonal() + problem.ridge[places // width]
         scales = 1 / np.sqrt(np.maximum(diagonal, floors[places // width]))
         gram *= scales
         gram *= scales[:, None]
@@ -37,38 +41,49 @@ def factor_blocks(
             least_pivot = min(least_pivot, float(factor.diagonal().min()) ** 2)
             blocks.append(_core.CholeskyBlock(places, scales, factor))
         else:
-            thresholds = penalty.thresholds(len(x))[places // width] * scales
-            residual = penalty.smooth_gradient(x, gradient).ravel()[places] * scales
-            blocks.append(
-                _lasso_block(gram, places, scales, thresholds, x.ravel()[places] / scales, residual)
-            )
+            blocks.append(_lasso_block(gram, places, scales, penalty, x, gradient))
     return blocks, least_pivot
 
 
-def _couple(grams: Floats, width: int, has_intercept: bool) -> Floats:
-    """The multinomial Hessian: each pair of classes resists only the difference of their coefficients."""
+def couple(grams: Floats, width: int, pinned: Iterable[int] = ()) -> Floats:
+    """The multinomial Hessian: each pair of classes resists only the difference of their coefficients.
+
+    Adding one number to all of a free column's coefficients changes nothing, so `pinned` columns forbid it.
+    """
     size = grams.shape[1]
     hessian = np.zeros((width, size, width, size))
     for gram, (first, second) in zip(grams, combinations(range(width), 2), strict=True):
         hessian[first, :, first] += gram
         hessian[second, :, second] += gram
         hessian[first, :, second] = hessian[second, :, first] = -gram
-    if has_intercept:  # adding one number to every intercept changes nothing, so forbid it
-        hessian[:, -1, :, -1] += np.diagonal(hessian[:, -1, :, -1]).min() / width
+    for at in pinned:
+        hessian[:, at, :, at] += np.diagonal(hessian[:, at, :, at]).min() / width
     return hessian.reshape(width * size, -1)
 
 
 def _lasso_block(
-    gram: Floats, places: Indices, scales: Floats, thresholds: Floats, guess: Floats, residual: Floats
+    gram: Floats, places: Indices, scales: Floats, penalty: Penalty, x: Floats, gradient: Floats
 ) -> _core.LassoBlock:
+    rows = places // x.shape[1]
+    thresholds, (lower, upper) = (
+        penalty.thresholds(len(x))[rows] * scales,
+        np.array(penalty.limits(len(x)))[:, rows],
+    )
+    guess, residual = (
+        x.ravel()[places] / scales,
+        penalty.smooth_gradient(x, gradient).ravel()[places] * scales,
+    )
     np.fill_diagonal(gram, 1 + PIVOT_JITTER)
-    free = guess != 0
-    _core.sweep_coordinates(gram, thresholds, guess, residual, GUESSING_SWEEPS)
-    free |= guess != 0  # starting with those that will soon be free saves a pivot for each
+    free, start = ~penalty.is_held(x).ravel()[places], guess.copy()
+    _core.sweep_coordinates(
+        gram, thresholds, lower / scales, upper / scales, guess, residual, GUESSING_SWEEPS
+    )
+    free |= guess != start  # starting with those that will soon be free saves a pivot for each
     order = np.argsort(~free, kind="stable")
     tableau = _sweep(gram.take(order, axis=0).take(order, axis=1), int(free.sum()))
     flags = free[order].astype(np.uint8)
-    return _core.LassoBlock(places[order], scales[order], tableau, flags, thresholds[order], PIVOT_JITTER)
+    pieces = thresholds[order], lower[order], upper[order]
+    return _core.LassoBlock(places[order], scales[order], tableau, flags, *pieces, PIVOT_JITTER)
 
 
 def _cholesky(matrix: Floats, jitter: float) -> Floats:

@@ -45,7 +45,7 @@ class Geometry:
         if self.factor is None:
             return _core.DiagonalMetric(size, 0, 0.0, 0.0, self.scales**2)
         return _core.HessianMetric(
-            size, 0, 0.0, [_core.CholeskyBlock(np.arange(size), self.scales, self.factor)]
+            np.zeros(size), [_core.CholeskyBlock(np.arange(size), self.scales, self.factor)]
         )
 
 

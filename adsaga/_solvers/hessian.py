@@ -60,9 +60,7 @@ class Hessian:
         problem = working_set.problem
         # A classifier's rows are curved about as much as they are in doubt.
         doubt = 1.0 if problem.classes is None else problem.constant_loss / problem.zero_loss
-        diagonal = (
-            problem.curvature * doubt * tuning.SETTLED_SHARE * problem.squares + problem.penalty.convexity
-        )
+        diagonal = problem.curvature * doubt * tuning.SETTLED_SHARE * problem.squares + problem.ridge
         recipe = Recipe(
             working_set.columns,
             working_set.coupled,
@@ -91,7 +89,7 @@ class Hessian:
             grams = problem.shards.ask(_estimate, recipe)
             problem.shards.answers()  # changes of the estimate that this one replaces
             return cls._factored(working_set, recipe, grams, x, gradient)
-        metric = _core.HessianMetric(problem.size, problem.n_penalised, problem.penalty.convexity, blocks)
+        metric = _core.HessianMetric(np.repeat(problem.ridge, problem.loss.width), blocks)
         return cls(working_set, recipe, metric, grams if recipe.will_update else None)
 
     def request_update(self, table_is_full: bool) -> None:
@@ -125,8 +123,7 @@ def _update(shard: Shard, recipe: Recipe, table_is_full: bool) -> Floats:
 
 
 def _sample_grams(shard: Shard, recipe: Recipe, curvature: Floats) -> Floats:
-    """A Gram matrix for each output, or for each pair of coupled outputs."""
-    loss, sample, size = shard.loss, shard.state(Sample), len(recipe.columns)
+    loss, sample = shard.loss, shard.state(Sample)
     if sample.row_norms is None:
         sample.row_norms = shard.squared_norms(recipe.scales)
     diagonal = loss.diagonal(curvature)
@@ -135,17 +132,33 @@ def _sample_grams(shard: Shard, recipe: Recipe, curvature: Floats) -> Floats:
     wanted = tuning.SAMPLING_FLOOR, recipe.fraction * shard.n_rows, shard.random.random()
     sample.rows, chances = _core.draw_by_importance(importance, sample.row_norms, *wanted)
     sample.curvature = curvature.take(sample.rows, axis=0) / chances[:, None]
-    weighted = sample.curvature * shard.weights[sample.rows][:, None]
-    positions = np.full(len(recipe.scales), -1, np.int32)
-    positions[recipe.columns] = np.arange(size)
-    grams = np.zeros((comb(loss.width, 2) if recipe.coupled else loss.width, size, size))
-    parts = _pair_weights(weighted) if recipe.coupled else loss.diagonal(weighted).T
+    norms = sample.row_norms[sample.rows] if recipe.coupled and recipe.thins_pairs else None
+    return weighted_grams(
+        shard, sample.rows, sample.curvature, recipe.columns, recipe.coupled, recipe.dtype, norms
+    )
+
+
+def weighted_grams(
+    shard: Shard,
+    rows: Indices,
+    curvature: Floats,
+    columns: Indices,
+    coupled: bool,
+    dtype: type = np.float64,
+    norms: Floats | None = None,
+) -> Floats:
+    """One for each output, or each pair of coupled outputs. Given the rows' norms, it omits the lightest."""
+    width, size, weighted = shard.loss.width, len(columns), curvature * shard.weights[rows][:, None]
+    positions = np.full(shard.matrix.n_columns + 1, -1, np.int32)
+    positions[columns] = np.arange(size)
+    grams = np.zeros((comb(width, 2) if coupled else width, size, size))
+    parts = _pair_weights(weighted) if coupled else shard.loss.diagonal(weighted).T
     for gram, weights in zip(grams, parts, strict=True):
-        if recipe.coupled and recipe.thins_pairs:
-            weights = _without_lightest(weights, sample.row_norms[sample.rows])
+        if norms is not None:
+            weights = _without_lightest(weights, norms)
         kept = np.flatnonzero(weights > EPSILON * weights.max(initial=0))
         if len(kept) and size:
-            _add_gram(shard, sample.rows[kept], weights[kept], positions, gram, recipe.dtype)
+            _add_gram(shard, rows[kept], weights[kept], positions, gram, dtype)
     return grams
 
 

@@ -22,7 +22,7 @@ def best_along(problem: Problem, start: Check, end: Check, descent: float) -> tu
     """The best point on the line through two checks, and how far along it is; 0 if they were better."""
     best_end, move = end if end.objective < start.objective else start, end.x - start.x
     length = _search(problem, start.x, move, descent)
-    check = problem.check(start.x + length * move)
+    check = problem.check(problem.penalty.clip(start.x + length * move))
     if check.objective <= best_end.objective + problem.rounding(best_end.objective):
         return check, length
     return problem.check(best_end.x), 0.0
@@ -34,15 +34,15 @@ def _search(problem: Problem, x: Floats, move: Floats, descent: float) -> float:
     Just past it lie the rows whose curvature stopped the step, and the next Hessian should see them.
     """
     problem.shards.ask(_prepare_line, x, move)
-    short, long, length = 0.0, np.inf, 1.0
+    short, long, length, room = 0.0, np.inf, 1.0, problem.penalty.room(x, move)
     # Without a penalty there may be no minimum, so the search has an end on that side too.
-    while long > (1 + ROUNDING) * short + EPSILON**2 and short < EPSILON**-0.5:
+    while long > (1 + ROUNDING) * short + EPSILON**2 and short < min(room, EPSILON**-0.5):
         slope = problem.shards.ask(_loss_slope, length) / problem.n_rows
         slope += problem.penalty.slope(x + length * move, move)
         if 0 <= slope <= descent / 2 and length <= (1 + SUFFICIENT_GAIN) * short:
             return length
         short, long = (length, long) if slope < 0 else (short, length)
-        length = min(ORDER * short, np.sqrt(short * long)) if short else long / ORDER
+        length = min(ORDER * short, np.sqrt(short * long), room) if short else long / ORDER
     return short or long
 
 

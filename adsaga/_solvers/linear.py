@@ -49,7 +49,7 @@ def solve(
     settings.check_workers(len(cluster.sizes))
     with one_blas_thread():
         problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
-        x = _first_model(problem, settings, start(problem))
+        x = problem.penalty.clip(_first_model(problem, settings, start(problem)))
         fit = _Fit(Workspace(cluster, settings, problem), x, explain)
         history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
         for report in drive(fit.solver, fit.ending, fit.successor):
@@ -86,7 +86,7 @@ class _Fit:
             cluster.shares_rows,
             costs.of_pass(problem),
             WorkingSet.whole(problem, coupled=False).cost,
-            has_working_set=not problem.penalty.is_smooth,
+            has_working_set=not problem.penalty.is_smooth and WorkingSet.least(problem, x).cost < np.inf,
             is_quadratic=problem.loss.is_quadratic and problem.penalty.is_smooth,
             is_warm=bool(x[:-1].any()),
         )

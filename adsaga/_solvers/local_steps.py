@@ -56,15 +56,17 @@ class LocalSteps(LinearSolver):
         periods = choice.periods((cluster.sizes / blocks).min())[: 0 if cluster.shares_memory else None]
         tiers = metric.columns, metric.bounds[: len(periods) + 1], periods, problem.loss.width
         penalty, steps = problem.penalty.strengths, (metric.steps, metric.deflation)
+        by_row = problem.penalty.by_row(len(x))
         self.server = _core.LocalStepServer(
             cluster.ledger, self.n_rows, *penalty, *steps, _core.Tiers(*tiers),
-            metric.n_pulled, tuning.MIN_MESSAGES, rule.synchronous, rule.uses_rates,
+            metric.n_pulled, tuning.MIN_MESSAGES, rule.synchronous, rule.uses_rates, by_row,
         )  # fmt: skip
         sums = None
         if mean is not None or x.any():
             self.server.shift(metric.anchors(x), 0.0 if mean is None else mean)
             sums = None if cluster.shares_memory else self.server.sums()
-        build = partial(_worker, self.n_rows, penalty[0], *steps, tiers, sums)
+        pieces = None if problem.penalty.is_smooth else by_row  # the steps alone account for an L2 penalty
+        build = partial(_worker, self.n_rows, penalty[0], pieces, *steps, tiers, sums)
         self._launch_workers(self.server, blocks, build, choice.at_once)
         cluster.ledger.limit_lead(cluster.sizes, tuning.MAX_LEAD)
         self.motions, self.n_kicks, self.rebuilt_at = [], 0, 0
@@ -109,7 +111,7 @@ class LocalSteps(LinearSolver):
         motions, penalty = self.motions, self.problem.penalty
         span = min(max(len(motions) // 2, 2 * tuning.CATCH_UP_EPOCHS), len(motions) - 1)
         contraction = (min(motions[-2:]) / motions[-1 - span]) ** (1 / span) if span else 0.0
-        if not penalty.is_smooth and not penalty.convexity and self.best:
+        if penalty.has_l1 and not penalty.has_l2 and self.best:
             contraction **= 0.5  # this gap goes as the root of the excess
         gap = self.gap_per_motion * motions[-1]
         return policy.epochs_left(gap / self._wanted_gap(self.latest.objective), contraction)
@@ -134,7 +136,8 @@ class LocalSteps(LinearSolver):
         if np.vdot(move, self.problem.penalty.min_subgradient(x, server.table_mean())) > 0:
             self.n_kicks = 0
         if self.n_kicks:
-            server.shift(self.choice.metric.anchors(move) * (x != 0) * (self.n_kicks / (self.n_kicks + 2)))
+            momentum = ~self.problem.penalty.is_held(x) * (self.n_kicks / (self.n_kicks + 2))
+            server.shift(self.choice.metric.anchors(move) * momentum)
         self.n_kicks += 1
 
     def check(self) -> Estimate:
@@ -152,12 +155,12 @@ class LocalSteps(LinearSolver):
         if self.best is None or check.objective <= self.best.objective + rounding:
             self.best, self.x = check, check.x
         gap, excess = self.certificate.gap(check.objective), np.inf
-        if self.motions and (gap > self.settings.tol * check.objective or not problem.penalty):
+        if self.motions and (gap > self.settings.tol * check.objective or not problem.penalty.allows_proof):
             model_lag = self.choice.metric.energy(problem.penalty.min_subgradient(check.x, check.gradient))
             self.lag_ratio = model_lag / max(dual.loss_gap, rounding)
             # The table's lag is a difference that ends in rounding, where the motion goes on falling.
             excess = model_lag + (dual.loss_gap if dual.loss_gap > rounding else self.motions[-1])
-            if not problem.penalty:
+            if not problem.penalty.allows_proof:
                 gain = abs(self.latest.objective - check.objective)
                 gap = min(tuning.FORECAST_MARGIN * (tuning.FORECAST_MARGIN * excess + gain), check.objective)
             self.gap_per_motion = gap / self.motions[-1]
@@ -197,9 +200,9 @@ class LocalSteps(LinearSolver):
     def _is_overgrown(self) -> bool:
         """An L1 solution needs no more coefficients than rows, and is easier grown than pruned down to."""
         penalty = self.problem.penalty
-        if penalty.is_smooth or np.count_nonzero(self.x, axis=0).min() <= 2 * self.n_rows:
+        if not penalty.has_l1 or np.count_nonzero(self.x, axis=0).min() <= 2 * self.n_rows:
             return False
-        return not penalty.convexity or self._epochs_left() > self.settings.max_iter
+        return not penalty.has_l2 or self._epochs_left() > self.settings.max_iter
 
     def hand_over(self) -> Floats:
         return self.problem.constant_model() if self._is_overgrown() else self.x
@@ -208,6 +211,7 @@ class LocalSteps(LinearSolver):
 def _worker(
     n_rows: int,
     threshold: float,
+    by_row: Floats | None,
     steps: Floats,
     deflation: Floats,
     tiers: tuple,
@@ -216,7 +220,9 @@ def _worker(
 ) -> _core.Worker:
     projections = project(seat.shard, tiers[0][: len(deflation)], np.arange(seat.start, seat.stop), deflation)
     rows = seat.shard.table, seat.start, seat.stop, seat.seed, seat.block, n_rows
-    return _core.LocalStepWorker(*rows, threshold, steps, deflation, projections, _core.Tiers(*tiers), sums)
+    return _core.LocalStepWorker(
+        *rows, threshold, steps, deflation, projections, _core.Tiers(*tiers), sums, by_row
+    )
 
 
 def _table_sum(shard: Shard) -> Floats:

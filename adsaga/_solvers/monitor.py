@@ -32,8 +32,8 @@ class Monitor:
         if self.working_set.cost < budget and (self.hessian is None or is_stale):
             self.estimate_hessian(check, epoch)
         excess = self._excess(check)
-        penalty = self.problem.penalty
-        gap = self._proven_gap(check, excess) if penalty else self._guessed_gap(check, excess, epoch)
+        proves = self.problem.penalty.allows_proof
+        gap = self._proven_gap(check, excess) if proves else self._guessed_gap(check, excess, epoch)
         self.readings.append((epoch, check.objective, gap))
         return Estimate(check.x, check.objective, gap, excess)
 
@@ -47,7 +47,7 @@ class Monitor:
         """Without a Hessian, as if the columns were uncorrelated."""
         problem, x, gradient = self.problem, check.x, check.gradient
         if self.hessian is None:
-            steps = 1 / (problem.curvature * problem.squares + max(problem.penalty.convexity, TINY))
+            steps = 1 / np.maximum(problem.curvature * problem.squares + problem.ridge, TINY)
             target = problem.penalty.prox(x - steps[:, None] * gradient, steps)
         else:
             target = self.hessian.metric.moved(x, gradient)

@@ -17,7 +17,7 @@ from adsaga._types import TINY, Floats, Indices
 
 
 class NewtonCg(LinearSolver):
-    """Each product with the Hessian counts as an epoch. Under an L1 penalty a step keeps to one orthant."""
+    """Each product with the Hessian counts as an epoch. A step stops at any kink or bound that it meets."""
 
     family = "newton"
 
@@ -35,7 +35,7 @@ class NewtonCg(LinearSolver):
                 check = best_along(problem, start, check, self.decrement)[0]
         self.latest, self.x = check, check.x
         gap = min(tuning.FORECAST_MARGIN**2 * self.decrement, check.objective)
-        if problem.penalty:
+        if problem.penalty.allows_proof:
             self.certificate.offer(check, balanced_point(problem, check))
             gap = self.certificate.gap(check.objective)
         return Estimate(check.x, check.objective, gap, self.decrement / 2)
@@ -44,10 +44,11 @@ class NewtonCg(LinearSolver):
         assert self.latest is not None
         problem, x, gradient = self.problem, self.latest.x, self.latest.gradient
         subgradient = problem.penalty.min_subgradient(x, gradient)
-        is_held = (problem.penalty.thresholds(len(x)) > 0)[:, None]
-        is_free = (~is_held | (x != 0) | (subgradient != 0)) & (problem.squares > 0)[:, None]
+        has_kink = (problem.penalty.thresholds(len(x)) > 0)[:, None]
+        is_free = (~problem.penalty.is_held(x) | (subgradient != 0)) & (problem.squares > 0)[:, None]
         target = x + self._solve(-subgradient, self.steps * is_free, until_rows)
-        target[is_held & (target * np.where(x == 0, -subgradient, x) < 0)] = 0
+        target[has_kink & (target * np.where(x == 0, -subgradient, x) < 0)] = 0
+        target = problem.penalty.clip(target)
         if not problem.penalty.descent(x, gradient, target) > 0:  # the orthant's walls undid the step
             target = problem.penalty.prox(x - self.steps * gradient, self.steps[:, 0])
         self.x, self.decrement = target, abs(problem.penalty.descent(x, gradient, target))

@@ -60,7 +60,7 @@ class Catalyst(OuterLoop):
         momentum = old * (1 - old) / (old**2 + self.weight)
         self.previous, self.anchor = x.copy(), x + momentum * move
         self.metric.tether(self.anchor, self.pull)
-        x[:] = self.anchor
+        x[:] = self.problem.penalty.clip(self.anchor.reshape(self.problem.shape)).ravel()
 
 
 class AdaptReg(OuterLoop):

@@ -54,8 +54,8 @@ class FixedStep(LinearSolver):
     def _launch(self, x: Floats) -> None:
         cluster, problem, rule, aided = self.cluster, self.problem, self.settings.rule, self.settings.aided
         scales = None if self.scales is None else np.repeat(self.scales, problem.loss.width)
-        penalty = problem.penalty
-        metric = _core.DiagonalMetric(problem.size, problem.n_penalised, *penalty.strengths, scales)
+        penalty, by_row = problem.penalty, problem.penalty.by_row(len(x))
+        metric = _core.DiagonalMetric(problem.size, problem.n_penalised, *penalty.strengths, scales, by_row)
         run_length, blocks = int(aided and rule.may_reshuffle), self.blocks
         build = partial(block_worker, keeps_table=rule.keeps_table, run_length=run_length)
         if self._pays_to_be_lazy():
@@ -75,7 +75,8 @@ class FixedStep(LinearSolver):
         if settings.aided or settings.acceleration or settings.counts_updates or len(self.cluster.sizes) > 1:
             return False
         is_wide = _CATCH_UP_COST * problem.n_sparse_entries < problem.n_rows * problem.shape[0]
-        return settings.block_size in ("auto", 1) and is_wide and not problem.n_dense_entries
+        is_plain = settings.block_size in ("auto", 1) and problem.penalty.is_uniform
+        return is_plain and is_wide and not problem.n_dense_entries
 
     def check(self) -> Estimate:
         self.checked_at = self.cluster.ledger.n_rows
@@ -142,10 +143,10 @@ class TheoryStep(FixedStep):
 
 def theory_smoothness(problem: Problem) -> tuple[float, float]:
     """L and L_f as the paper defines them, with the L2 penalty as a part of every term."""
-    scales, l2 = np.ones(len(problem.squares)), problem.penalty.convexity
+    scales, l2 = np.ones(len(problem.squares)), float(problem.ridge.max())
     curvature = problem.loss.curvature_near(np.zeros(problem.loss.width), radius=np.inf)
     if curvature == np.inf:
-        raise ValueError("the theorem needs a loss with a largest curvature, and this one has none")
+        raise ValueError("the theorem needs a loss with a largest curvature, and a log link has none")
     roughest, mean = smoothness(problem, curvature, scales, accuracy=1e-7)
     return roughest + l2, mean + l2
 

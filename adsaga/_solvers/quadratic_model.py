@@ -111,7 +111,9 @@ class QuadraticModel:
     def certified(self, certificate: Certificate, wanted_gap: float, regardless: bool) -> Estimate:
         """The latest check. Its gap is tightened if `wanted_gap` is within reach, or if `regardless`."""
         check, excess = self.check, self.decrement / 2
-        if not self.problem.penalty:  # a damped estimate forecasts too little, by an unknown factor
+        if (
+            not self.problem.penalty.allows_proof
+        ):  # a damped estimate forecasts too little, by an unknown factor
             gap = min(tuning.FORECAST_MARGIN * excess, check.objective)
             return Estimate(check.x, check.objective, check.objective if self.trust.damping else gap, excess)
         if excess > wanted_gap:

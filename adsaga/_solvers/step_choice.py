@@ -108,7 +108,7 @@ def _cheap_messages(metric: ColumnSteps, delay: float, affordable: Callable[[flo
 
 def padded_squares(problem: Problem) -> Floats:
     """Under an L1 penalty a small column hardly ever leaves zero, and must not shoot off when it does."""
-    if problem.penalty.is_smooth:
+    if not problem.penalty.has_l1:
         return problem.squares
     # A column that one row stores has a gradient of about sqrt(square * mean squared slope / n).
     least = problem.n_rows * problem.penalty.thresholds(len(problem.squares)) ** 2
@@ -118,17 +118,18 @@ def padded_squares(problem: Problem) -> Floats:
 
 def first_caution(problem: Problem, padded: Floats) -> Caution:
     """The least cap that keeps an average row's stiffness within bounds."""
-    convexity, squares = problem.penalty.convexity, problem.squares
+    penalty, squares, ridge = problem.penalty, problem.squares, np.maximum(problem.ridge, TINY)
     least = cap = least_cap(problem)
     budget = tuning.ROW_STIFFNESS * problem.n_rows / settled_curvature(problem)
-    if squares.sum() > budget * convexity:
-        while (total := (squares / np.maximum(cap * padded, convexity or TINY)).sum()) > budget:
+    if squares.sum() > budget * penalty.convexity:
+        while (total := (squares / np.maximum(cap * padded, ridge)).sum()) > budget:
             cap *= max(total / budget, 2**0.5)
     # With more columns than rows, only the penalty holds some directions, and caps would stall them.
     n_capped = max(int(problem.n_rows / tuning.ROW_STIFFNESS), tuning.FIRST_RANK)
-    if convexity and problem.penalty.is_smooth and np.count_nonzero(squares) > problem.n_rows + n_capped:
-        if np.count_nonzero(squares > convexity / cap) > n_capped:
-            cap = convexity / np.partition(squares, -n_capped)[-n_capped]
+    if penalty.has_l2 and not penalty.has_l1 and np.count_nonzero(squares) > problem.n_rows + n_capped:
+        sizes = np.divide(squares, ridge, out=np.zeros(len(ridge)), where=problem.ridge > 0)
+        if np.count_nonzero(sizes > 1 / cap) > n_capped:
+            cap = 1 / np.partition(sizes, -n_capped)[-n_capped]
         least /= tuning.ORDER
     return Caution(cap, min(least, cap), tuning.OVERCORRECTION)
 

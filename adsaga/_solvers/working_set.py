@@ -8,7 +8,7 @@ import numpy as np
 from adsaga._data.problem import Problem
 from adsaga._engine import costs, tuning
 from adsaga._objective.certificate import Check
-from adsaga._types import Indices
+from adsaga._types import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,21 @@ class WorkingSet:
         return cls(problem, np.flatnonzero(problem.squares), coupled and problem.loss.couples_outputs)
 
     @classmethod
+    def least(cls, problem: Problem, x: Floats) -> "WorkingSet":
+        """What any estimate at x must cover."""
+        return cls(problem, np.flatnonzero(_is_in_use(problem, x)), coupled=False)
+
+    @classmethod
     def around(cls, problem: Problem, check: Check, coupled: bool = True) -> "WorkingSet":
-        """Every useful column; or under a costly L1 problem, those that are or may soon be non-zero."""
+        """Every useful column; or if that is costly, those that no kink or bound holds, or soon may not."""
         whole = cls.whole(problem, coupled)
         if not whole.is_worth_pruning:
             return whole
         thresholds, sizes = problem.penalty.thresholds(len(check.x)), np.abs(check.gradient).max(axis=1)
-        in_use = (check.x.any(axis=1) | (thresholds == 0)) & (problem.squares > 0)
+        if problem.penalty.is_bounded:
+            excess = np.abs(problem.penalty.min_subgradient(check.x, check.gradient)).max(axis=1)
+            sizes = np.where(excess > 0, thresholds + excess, 0)
+        in_use = _is_in_use(problem, check.x)
         candidates = np.flatnonzero(~in_use & (sizes > tuning.CANDIDATE_SHARE * thresholds))
         urgency = (sizes - thresholds)[candidates] / np.sqrt(problem.squares[candidates])
         n_in_use, most = np.count_nonzero(in_use), int(np.sqrt(tuning.MAX_HESSIAN_CELLS / problem.loss.width))
@@ -92,3 +100,7 @@ class WorkingSet:
         count, size = self._blocks
         fits = count * size**2 <= tuning.MAX_HESSIAN_CELLS
         return self.sample_size * self.row_cost + self.factor_cost if fits else np.inf
+
+
+def _is_in_use(problem: Problem, x: Floats) -> np.ndarray:
+    return ~problem.penalty.is_held(x).all(axis=1) & (problem.squares > 0)

@@ -57,7 +57,7 @@ def test_at_most_fifty_named_numbers_steer_a_default_fit():
                 named += len(re.findall(r"[A-Z_]{3,}", ast.unparse(statement.targets[0]))) * bool(numbers)
             else:
                 assert set(numbers) <= {0, 1, 2, 0.5}, (path.name, statement.name)
-    others = ["_data/layout.py", "_data/survey.py", "_objective/certificate.py", "_transports/threads.py"]
+    others = ["_data/layout.py", "_data/moments.py", "_objective/certificate.py", "_transports/threads.py"]
     named += sum(len(re.findall(r"^_[A-Z_]+ = \d", (PACKAGE / name).read_text(), re.M)) for name in others)
     named += sum(
         len(re.findall(r"^cdef double [A-Z_]+ =|^    (?:CHANCE|TELLING)_", path.read_text(), re.M))

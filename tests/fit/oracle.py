@@ -5,16 +5,29 @@ from scipy import optimize, sparse, special
 
 from adsaga import ADSAGAClassifier, ADSAGARegressor
 
-REGRESSION_LOSSES = "squared_error", "huber"
-LOSSES = (*REGRESSION_LOSSES, "log_loss", "squared_hinge")
+LOSSES = "squared_error", "huber", "log_loss", "squared_hinge"
+LOG_LINK_LOSSES = "poisson", "gamma", "tweedie"
+REGRESSION_LOSSES = (*LOSSES[:2], *LOG_LINK_LOSSES)
 
 
 def estimator(loss, **parameters):
     return (ADSAGARegressor if loss in REGRESSION_LOSSES else ADSAGAClassifier)(loss, **parameters)
 
 
-def losses_and_slopes(loss, margins, y, epsilon=1.35):
+def half_deviance(means, y, power):
+    if power == 1:
+        return special.kl_div(y, means)
+    if power == 2:
+        return np.log(means / y) + y / means - 1
+    first, second = 1 - power, 2 - power
+    return y**second / (first * second) - y * means**first / first + means**second / second
+
+
+def losses_and_slopes(loss, margins, y, epsilon=1.35, power=1.5):
     """Margins have one column for each output, and a classifier's y holds class indices."""
+    if loss in LOG_LINK_LOSSES:
+        means, power = np.exp(np.clip(margins, -200, 200)), {"poisson": 1, "gamma": 2}.get(loss, power)
+        return half_deviance(means[:, 0], y, power), (means - y[:, None]) * means ** (1 - power)
     if loss in REGRESSION_LOSSES:
         limit = epsilon if loss == "huber" else 1e150
         residuals = margins - y[:, None]
@@ -37,41 +50,57 @@ def _prepared(model, X, y, weights):
     return X, np.asarray(y), weights / weights.sum()
 
 
-def _penalty(model, w):
-    return model.alpha * (model.l1_ratio * np.abs(w).sum() + (1 - model.l1_ratio) * (w**2).sum() / 2)
+def _by_column(model, X, weights):
+    """Each column's L1 and L2 strengths, and its bounds."""
+    ones = np.ones(X.shape[1])
+    factors = model.alpha * (ones if model.penalty_factor is None else model.penalty_factor)
+    deviations = np.sqrt(weights @ (X - weights @ X) ** 2)
+    scales = np.where(np.ptp(X[weights > 0], axis=0) > 0, deviations, 1) if model.standardize else 1
+    strengths = model.l1_ratio * factors * scales, (1 - model.l1_ratio) * factors * scales**2
+    return [(each * ones)[:, None] for each in (*strengths, *(model.bounds or (-np.inf, np.inf)))]
 
 
-def objective(model, X, y, weights=None):
+def _losses_and_slopes(model, margins, y, offset):
+    margins = margins if offset is None else margins + offset[:, None]
+    return losses_and_slopes(model.loss, margins, y, power=getattr(model, "power", None))
+
+
+def objective(model, X, y, weights=None, offset=None):
     X, y, weights = _prepared(model, X, y, weights)
-    w = np.atleast_2d(model.coef_).T
-    return weights @ losses_and_slopes(model.loss, X @ w + model.intercept_, y)[0] + _penalty(model, w)
+    w, (l1, l2, lower, upper) = np.atleast_2d(model.coef_).T, _by_column(model, X, weights)
+    assert ((lower <= w) & (w <= upper)).all()
+    losses = _losses_and_slopes(model, X @ w + model.intercept_, y, offset)[0]
+    return weights @ losses + (l1 * np.abs(w) + l2 * w**2 / 2).sum()
 
 
-def optimum(model, X, y, weights=None):
+def optimum(model, X, y, weights=None, offset=None):
     """L-BFGS-B on standardised columns, with each coefficient split into a positive and a negative part."""
     X, y, weights = _prepared(model, X, y, weights)
     width = 1 if model.loss in REGRESSION_LOSSES or y.max() == 1 else y.max() + 1
+    (l1, l2, lower, upper), size = _by_column(model, X, weights), X.shape[1] * width
     X = X - weights @ X * model.fit_intercept
     scales = 1 / np.sqrt(weights @ X**2 + model.alpha + 1e-30)[:, None]
-    l1, l2, size = model.alpha * model.l1_ratio, model.alpha * (1 - model.l1_ratio), X.shape[1] * width
 
     def evaluate(point):
         up, down = point[: 2 * size].reshape(2, -1, width) * scales
         w = up - down
-        losses, slopes = losses_and_slopes(model.loss, X @ w + point[2 * size :], y)
+        losses, slopes = _losses_and_slopes(model, X @ w + point[2 * size :], y, offset)
         gradient = X.T @ (weights[:, None] * slopes) + l2 * w
-        value = weights @ losses + l1 * (up + down).sum() + l2 * (w**2).sum() / 2
+        value = weights @ losses + (l1 * (up + down) + l2 * w**2 / 2).sum()
         parts = (l1 + gradient) * scales, (l1 - gradient) * scales, weights @ slopes * model.fit_intercept
         return value, np.concatenate([part.ravel() for part in parts])
 
-    bounds = [(0 if l1 else None, None)] * (2 * size) + [(None, None)] * width
+    sides = np.maximum([[lower, -upper], [upper, -lower]], 0) / scales
+    bounds = [*zip(*np.repeat(sides, width, axis=-1).reshape(2, -1), strict=True), *[(None, None)] * width]
+    if not l1.any() and model.bounds is None:
+        bounds = [(None, None)] * len(bounds)
     options = {"ftol": 0, "gtol": 0, "maxiter": 5000, "maxfun": 10000, "maxcor": 30}
     start = np.zeros(len(bounds))
     return optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
 
 
-def assert_optimal(model, X, y, weights=None):
-    reached, least = objective(model, X, y, weights), optimum(model, X, y, weights)
+def assert_optimal(model, X, y, weights=None, offset=None):
+    reached, least = objective(model, X, y, weights, offset), optimum(model, X, y, weights, offset)
     assert reached <= least * (1 + 1.1e-6) + 1e-14
     assert abs(model.objective_ - reached) <= 1e-9 * reached + 1e-14
 
@@ -81,6 +110,9 @@ def make_data(loss, n_rows=200, n_columns=8, n_classes=2, density=1.0, seed=0):
     X = random.normal(size=(n_rows, n_columns)) * (random.random((n_rows, n_columns)) < density)
     scores = X @ random.normal(size=(n_columns, n_classes))
     scores = scores / scores.std() + 0.7 * random.normal(size=scores.shape) + np.linspace(0.5, 0, n_classes)
+    if loss in LOG_LINK_LOSSES:
+        counts = np.append(1.0, random.poisson(np.exp(scores[1:, 0])))
+        return X, counts if loss == "poisson" else random.gamma(counts + (loss == "gamma"), 5)
     if loss in REGRESSION_LOSSES:
         return X, 3 * scores[:, 0]
     y = scores.argmax(axis=1)

@@ -273,7 +273,7 @@ def make_hessian(random, size=12):
 def test_newton_steps_and_secant_corrections(random):
     hessian, (x, direction, shift) = make_hessian(random), random.normal(size=(3, 12))
     block = _core.CholeskyBlock(np.arange(12), np.ones(12), np.linalg.cholesky(hessian))
-    metric = _core.HessianMetric(12, 11, 0.3, [block])
+    metric = _core.HessianMetric(np.append(np.full(11, 0.3), 0), [block])
     gradient = direction + 0.3 * np.append(x[:-1], 0)
     np.testing.assert_allclose(metric.moved(x, direction, 0.7), x - 0.7 * np.linalg.solve(hessian, gradient))
     response = make_hessian(random) @ shift
@@ -285,26 +285,28 @@ def test_newton_steps_and_secant_corrections(random):
 
 
 @pytest.mark.parametrize("n_free", [0, 5, 12])
-def test_lasso_steps_are_optimal_one_after_another(n_free, random):
+@pytest.mark.parametrize(("least", "most"), [(-np.inf, np.inf), (0, np.inf), (-0.1, 0.3), (-0.4, -0.1)])
+def test_lasso_steps_are_optimal_one_after_another(n_free, least, most, random):
     hessian, thresholds = make_hessian(random), np.append(np.full(11, 0.3), 0)
     hessian /= np.sqrt(np.outer(hessian.diagonal(), hessian.diagonal()))
     free = (np.arange(12) < n_free).astype(np.uint8)
-    block = _core.LassoBlock(
-        np.arange(12), np.ones(12), _sweep(hessian.copy(), n_free), free, thresholds, 1e-8
-    )
-    metric, x = _core.HessianMetric(12, 11, 0, [block]), np.zeros(12)
+    pieces = thresholds, np.full(12, least, float), np.full(12, most, float)
+    block = _core.LassoBlock(np.arange(12), np.ones(12), _sweep(hessian.copy(), n_free), free, *pieces, 1e-8)
+    metric, x = _core.HessianMetric(np.zeros(12), [block]), np.clip(np.zeros(12), least, most)
     for step in random.random(30) + 0.1:
         gradient = 0.3 * random.normal(size=12)
         moved = metric.moved(x, gradient, step)
         force, x = gradient + hessian @ (moved - x) / step, moved
-        np.testing.assert_allclose(force[x != 0], -(thresholds * np.sign(x))[x != 0], atol=1e-5)
-        assert (np.abs(force[x == 0]) <= thresholds[x == 0] + 1e-5).all()
-    assert 0 < np.count_nonzero(x) < 12
+        pushed = x - force
+        prox = np.clip(pushed - np.clip(pushed, -thresholds, thresholds), least, most)
+        np.testing.assert_allclose(prox, x, atol=1e-5)
+    assert 0 < np.isin(x, [0, least, most]).sum() < 12
 
 
 def test_coordinate_sweeps_solve_the_lasso(random):
     hessian, gradient, point = make_hessian(random, 4), random.normal(size=4), np.zeros(4)
-    _core.sweep_coordinates(hessian, np.full(4, 0.5), point, gradient.copy(), 500)
+    unbounded = np.full(4, -np.inf), np.full(4, np.inf)
+    _core.sweep_coordinates(hessian, np.full(4, 0.5), *unbounded, point, gradient.copy(), 500)
     found = optimize.minimize(
         lambda y: gradient @ y + y @ hessian @ y / 2 + 0.5 * np.abs(y).sum(),
         np.ones(4),
