@@ -1,6 +1,7 @@
 """Solves with AᵀA + diag(d) that stay accurate for columns of any size, nearly dependent or very many."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
@@ -14,8 +15,7 @@ DAMPING = 1e-10  # of a column's length: what exactly dependent columns are give
 def factorise(A: np.ndarray, diagonal: np.ndarray) -> Solve:
     n_rows, n_columns = A.shape
     if n_columns <= 2 * n_rows + 50:
-        R = _root(A, diagonal)
-        return lambda right: cho_solve((R, False), right, check_finite=False)
+        return partial(_solve, _root(A, diagonal))
 
     # Woodbury's identity eliminates the columns that their diagonal holds most firmly.
     by_firmness = np.argsort(diagonal / (np.einsum("ij,ij->j", A, A) + 1e-300))
@@ -28,11 +28,15 @@ def factorise(A: np.ndarray, diagonal: np.ndarray) -> Solve:
     def solve(right: np.ndarray) -> np.ndarray:
         x, scaled = np.empty(n_columns), right[gone] / root_gone
         pushed = A_gone @ scaled
-        x[kept] = cho_solve((S, False), right[kept] - A_kept.T @ cho_solve((K, False), pushed))
-        x[gone] = (scaled - A_gone.T @ cho_solve((K, False), A_kept @ x[kept] + pushed)) / root_gone
+        x[kept] = _solve(S, right[kept] - A_kept.T @ _solve(K, pushed))
+        x[gone] = (scaled - A_gone.T @ _solve(K, A_kept @ x[kept] + pushed)) / root_gone
         return x
 
     return solve
+
+
+def _solve(R: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return cho_solve((R, False), right, check_finite=False)
 
 
 def _root(A: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

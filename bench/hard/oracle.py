@@ -16,6 +16,7 @@ ACCURACY = 1e-11
 MOST_STEPS = 400
 FAR = 1e300  # stands for no bound, since arithmetic on infinite long doubles is very slow
 SHRINKAGE = 0.1  # of the barrier's weight, from one centring to the next
+NEAR_THE_HINGE = 1e-9
 CLEARLY_ZERO = 0.99  # of the L1 penalty: a coefficient with a smaller slope is zero in every optimum
 
 
@@ -52,6 +53,7 @@ class _Barrier:
         self._w = np.clip(np.zeros((len(room), n_outputs), Long), f.lower + room, f.upper - room)
         self._mu = f(self._w) / max(self._n_terms, 1)
         self._caution = 1.0  # the share of reweighted least squares' curvature that Huber's outliers get
+        self._is_blocked = False  # by a row that the last step met at once, just outside its hinge
 
     def minimise(self) -> tuple[float, np.ndarray, bool]:
         f, least = self._f, np.inf
@@ -65,7 +67,12 @@ class _Barrier:
             decrement = -(gradient * step).sum()
             is_last = shortfall <= ACCURACY * value
             is_centred = abs(decrement) <= (ACCURACY * value / 100 if is_last else shortfall / 100)
-            if is_centred and is_last and (f.loss != "huber" or self._caution < 1e-9):
+            if (
+                is_centred
+                and is_last
+                and not self._is_blocked
+                and (f.loss != "huber" or self._caution < 1e-9)
+            ):
                 zeros = self._zeros(solve)
                 return float(min(least, f(np.where(zeros, 0, self._w)))), zeros, True
             if is_centred and not is_last:
@@ -74,6 +81,7 @@ class _Barrier:
             length = self._line_search(margins, step)
             self._w += length * step
             self._caution = min(1.0, self._caution * (0.1 if length > 0.5 or is_centred else 3))
+            self._is_blocked = length < NEAR_THE_HINGE and not is_centred
             if not (length or is_centred):
                 break
         return float(least), np.zeros(self._w.shape, bool), False
@@ -101,6 +109,8 @@ class _Barrier:
             curvatures = np.maximum(
                 curvatures, self._caution / np.abs((margins - f.y) / HUBER_EPSILON).clip(1)
             )
+        if f.loss == "squared_hinge" and self._is_blocked:
+            curvatures = 2 * Long(f.y * margins < 1 + NEAR_THE_HINGE)
         roots, diagonal = np.sqrt(f.weights[:, None] * curvatures).astype(float), diagonal.astype(float)
         if f.is_multinomial:
             mixing = roots[:, :, None] * (np.eye(w.shape[1]) - curvatures.astype(float)[:, None, :])
