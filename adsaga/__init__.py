@@ -37,7 +37,7 @@ _HOMES = {
     "save": "_model_file",
     "simulate": "_simulation",
 }
-_MODULES = "io", "mpi", "plots", "theory"
+_MODULES = "dask", "io", "mpi", "plots", "theory"
 
 if not _TYPE_CHECKING:  # a type checker would take this to excuse any misspelt name
 

@@ -1,0 +1,133 @@
+"""A worker's partitions, checked one by one and joined into the rows of one rank."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from adsaga._dask_fit.layout import Partition, Piece
+from adsaga._data.shard import Dataset, Shard
+from adsaga._estimators.base import LinearEstimator
+from adsaga._estimators.frames import Levels
+from adsaga._estimators.inputs import Columns
+from adsaga._remote_fit import column_terms, scratch_copy
+from adsaga._transports.dask.blocks import Block, name_partitions
+from adsaga._transports.remote.errors import Failure, blaming
+from adsaga._transports.remote.job import Share
+from adsaga._types import HUGE, Data, Indices
+
+
+def as_rows(block: Any) -> Data:
+    """Dask's sparse blocks are often those of the `sparse` package."""
+    return block.to_scipy_sparse() if hasattr(block, "to_scipy_sparse") else block
+
+
+@dataclass(frozen=True)
+class _NumberedRows:
+    """Rows that know their places in X, so that folds do not depend on where the partitions happen to be."""
+
+    dataset: Dataset
+    numbers: Indices
+
+    @property
+    def n_rows(self) -> int:
+        return self.dataset.n_rows
+
+    def shard(self, start: int, stop: int) -> Shard:
+        shard = self.dataset.shard(start, stop)
+        shard.row_numbers = self.numbers[start:stop]  # type: ignore[attr-defined]
+        return shard
+
+
+class Holding:
+    def __init__(
+        self,
+        estimator: LinearEstimator,
+        levels: Levels,
+        partitions: Sequence[Partition],
+        lengths: Mapping[Block, int],
+        values: Sequence[Any],
+    ) -> None:
+        """`lengths` has the blocks that the partitions need, and `values` their contents, in that order."""
+        self._estimator, self._levels, self._partitions = scratch_copy(estimator), levels, partitions
+        self._lengths, self._values = lengths, dict(zip(lengths, values, strict=True))
+        self._dataset: Dataset | None = None
+
+    def prepare(self, n_threads: int) -> Share:
+        for block, length in self._lengths.items():
+            if (found := self._values[block].shape[0]) != length:
+                raise Failure(ValueError, f"{block} had {length:,} rows, but {found:,} when computed again")
+        datasets, columns = zip(*map(self._checked, self._partitions), strict=True)
+        for partition, own in zip(self._partitions, columns, strict=True):
+            if own != columns[0]:
+                both = name_partitions([self._partitions[0].block.number, partition.block.number])
+                raise Failure(ValueError, f"{both} of X differ in which columns hold dates or numbers")
+        self._dataset = Dataset(
+            *(_joined([getattr(each, field.name) for each in datasets]) for field in fields(Dataset))
+        )
+        numbers = np.concatenate([each.first_row + np.arange(each.n_rows) for each in self._partitions])
+        n_jobs = self._estimator.n_jobs or -1
+        n_workers = n_jobs if n_jobs > 0 else max(n_threads + 1 + n_jobs, 1)
+        return Share(
+            _NumberedRows(self._dataset, numbers),
+            n_workers,
+            min(n_workers, n_threads),
+            column_terms(columns[0]),
+            self._estimator._settings().rule.needs_shared_rows,
+        )
+
+    def blame(self, error: BaseException) -> Failure:
+        """Set-up finds a bad value in the joined rows, so its partition is looked for only then."""
+        numbers = [partition.block.number for partition in self._partitions]
+        if self._dataset is not None and isinstance(error, ValueError):
+            start = 0
+            for partition in self._partitions:
+                X = self._dataset.X[start : (start := start + partition.n_rows)]
+                values = X.data if sparse.issparse(X) else X
+                if not -HUGE <= float(values.min(initial=0)) <= float(values.max(initial=0)) <= HUGE:
+                    numbers = [partition.block.number]
+                    break
+        return Failure.of(error, name_partitions(numbers))
+
+    def _checked(self, partition: Partition) -> tuple[Dataset, Columns]:
+        with blaming(name_partitions([partition.block.number])):
+            X = as_rows(self._values[partition.block])
+            vectors = {name: self._vector(pieces) for name, pieces in partition.pieces.items()}
+            for name, vector in vectors.items():
+                _require_same_index(X, vector, name)
+            dataset = self._estimator._dataset(
+                X, vectors["y"], vectors.get("sample_weight"), vectors.get("offset"), levels=self._levels
+            )
+        return dataset, Columns.of(self._estimator)
+
+    def _vector(self, pieces: Sequence[Piece]) -> Any:
+        values = [self._values[piece.block] for piece in pieces]
+        if isinstance(values[0], pd.Series | pd.DataFrame):
+            return pd.concat([value.iloc[piece.rows] for value, piece in zip(values, pieces, strict=True)])
+        return _joined([value[piece.rows] for value, piece in zip(values, pieces, strict=True)])
+
+
+def _require_same_index(X: Any, vector: Any, name: str) -> None:
+    """Collections that were shuffled or filtered apart may well have as many rows, in another order."""
+    are_indexed = isinstance(X, pd.DataFrame) and isinstance(vector, pd.Series | pd.DataFrame)
+    if are_indexed and not X.index.equals(vector.index):
+        raise ValueError(
+            f"X and {name} are misaligned: their indexes differ. Take both from one frame; or if their rows "
+            f"do match by position, pass {name}.to_dask_array()"
+        )
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """One part is used where it lies."""
+    if len(parts) == 1 or parts[0] is None:
+        return parts[0]
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack(
+            [part if sparse.issparse(part) else sparse.csr_array(part) for part in parts], "csr"
+        )
+    if len({isinstance(part.flat[0], str) for part in parts}) > 1:  # NumPy would make the numbers into text
+        raise ValueError("y mixes text labels and numbers")
+    return np.concatenate(parts)

@@ -1,0 +1,125 @@
+"""The client's tasks on chosen workers. No wait here outlasts one of those workers."""
+
+import asyncio
+import pickle
+import uuid
+from collections.abc import Awaitable, Callable, Collection
+from concurrent import futures
+from typing import Any, Self
+
+import cloudpickle
+from distributed import Client, Future, KilledWorker
+
+import adsaga
+
+_SECONDS_BETWEEN_LOOKS = 0.2
+#: Ahead of other work that is queued, since each rank waits for all the others to start.
+_PRIORITY = 100
+
+
+class Interruption(Exception):
+    """A worker died, retired or was cut off. The work can be done again."""
+
+
+class Watch:
+    """On leaving it the tasks are cancelled, as they are by Dask if the client itself is lost."""
+
+    def __init__(self, client: Client, addresses: Collection[str]) -> None:
+        self.client = client
+        self._tasks: list[Future] = []
+        self._calls: set[futures.Future[Any]] = set()
+        self._vigil = self.call(self._raise_when_one_leaves, set(addresses))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for call in list(self._calls):
+            call.cancel()
+        for task in self._tasks:
+            task.release()
+
+    def submit(
+        self, address: str, name: str, function: Callable[..., Any], blocks: list[Future]
+    ) -> futures.Future[Any]:
+        """Call `function` with the values of the blocks, on that worker and no other."""
+        task = self.client.submit(
+            _shipped(function),
+            *blocks,
+            key=f"adsaga-{name}-{uuid.uuid4().hex}",
+            workers=[address],
+            priority=_PRIORITY,
+        )
+        self._tasks.append(task)
+        return self.call(_result, task, address)
+
+    def call(self, function: Callable[..., Awaitable[Any]], *arguments: Any) -> futures.Future[Any]:
+        """Begin a coroutine on the client's event loop, where the client's methods do not block."""
+
+        async def run() -> Any:
+            return await function(*arguments)
+
+        loop: Any = self.client.loop
+        call = asyncio.run_coroutine_threadsafe(run(), loop.asyncio_loop)
+        self._calls.add(call)
+        call.add_done_callback(self._calls.discard)
+        return call
+
+    def first(self, *calls: futures.Future[Any]) -> Any:
+        """The result or the error of whichever ends first."""
+        calls = (*calls, self._vigil)
+        while not futures.wait(calls, _SECONDS_BETWEEN_LOOKS, futures.FIRST_COMPLETED).done:
+            require_running(self.client)
+        return next(call for call in calls if call.done()).result()
+
+    async def _raise_when_one_leaves(self, addresses: set[str]) -> None:
+        """The scheduler would keep that worker's task waiting, in case the worker came back."""
+        while True:
+            await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
+            if gone := addresses.difference(await self.client.nthreads()):
+                raise Interruption(f"worker {min(gone)} left the cluster")
+
+
+def require_running(client: Client) -> None:
+    if client.status != "running":
+        raise RuntimeError(
+            f"the Dask client is not connected to a scheduler: its status is {client.status!r}"
+        )
+
+
+async def _result(task: Future, address: str) -> Any:
+    """A task may return its error, which Dask then does not log with all the task's arguments."""
+    try:
+        result = pickle.loads(await task)
+    except (futures.CancelledError, KilledWorker) as error:
+        raise Interruption(f"the task on worker {address} was cancelled, or lost its rows") from error
+    if isinstance(result, BaseException):
+        raise result
+    return result
+
+
+def _shipped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A local function travels as code. So the scheduler needs no adsaga, and a worker may lack it.
+
+    Its result is pickled here, since Dask's own way would turn lists and named tuples into tuples.
+    """
+    version, pickled = adsaga.__version__, cloudpickle.dumps(function)
+
+    def run(*blocks: Any) -> bytes:
+        from importlib import import_module
+
+        from distributed import get_worker
+
+        try:
+            if (found := import_module("adsaga").__version__) != version:
+                raise ImportError(f"it has adsaga {found}")
+            unpacked = pickle.loads(pickled)
+        except (ImportError, AttributeError) as error:
+            message = (
+                f"worker {get_worker().address} needs the client's version of adsaga, {version}, and of "
+                f"the packages that it uses: {error}"
+            )
+            return pickle.dumps(ValueError(message))
+        return cloudpickle.dumps(unpacked(*blocks))
+
+    return run
