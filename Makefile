@@ -4,7 +4,7 @@ BIN := .venv/bin
 CYTHON := $(shell find adsaga -name '*.pyx' -o -name '*.pxi')
 COMPILED := pyproject.toml setup.py $(CYTHON) $(shell find adsaga -name '*.h')
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint docs bench clean
 
 demo: .venv/.built
 	$(BIN)/adsaga demo
@@ -16,6 +16,10 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint $(CYTHON)
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/site
+	@echo "The manual is at build/site/index.html"
 
 bench: .venv/.built .venv/.peers
 	$(BIN)/python -m bench.speed $(ARGS)

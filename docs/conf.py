@@ -1,0 +1,41 @@
+"""How `make docs` turns these pages and the docstrings into a site, which needs no network."""
+
+import re
+from pathlib import Path
+
+import adsaga
+
+project = html_title = "adsaga"
+release = adsaga.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+myst_heading_anchors = 4  # as GitHub makes them
+default_role = "code"
+highlight_language = "none"
+autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator, tuple, BaseException"}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings say the same in words
+autodoc_inherit_docstrings = False
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+
+
+def _begin_with_readme(app, name, source):
+    if name == "index":
+        readme = Path(app.srcdir).parent.joinpath("README.md").read_text(encoding="utf-8")
+        source[0] = re.sub(r"\]\((?!\w+:|#)", "](../", readme).replace("](../docs/", "](") + source[0]
+
+
+def _is_plumbing(app, kind, name, member, skip, options):
+    """scikit-learn gives every estimator methods for its routing of metadata."""
+    return skip or name.endswith(("_request", "_routing"))
+
+
+def setup(app):
+    app.connect("source-read", _begin_with_readme)
+    app.connect("autodoc-skip-member", _is_plumbing)
