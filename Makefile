@@ -4,13 +4,16 @@ BIN := .venv/bin
 CYTHON := $(shell find adsaga -name '*.pyx' -o -name '*.pxi')
 COMPILED := pyproject.toml setup.py $(CYTHON) $(shell find adsaga -name '*.h')
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test test-oldest lint docs bench clean
 
 demo: .venv/.built
 	$(BIN)/adsaga demo
 
 test: .venv/.dev
 	tools/with-mpi $(BIN)/python -m pytest $(ARGS)
+
+test-oldest: .venv/.dev build/oldest/.installed
+	PATH="$(CURDIR)/build/oldest/bin:$$PATH" tools/with-mpi python -m pytest $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -41,6 +44,13 @@ clean:
 	@echo "Compiling adsaga and installing its tools, which takes a few minutes"
 	$(BIN)/python -m pip install --quiet --group dev --editable '.[all]'
 	@touch $@ .venv/.built
+
+# Each "name>=version" of pyproject.toml becomes "name==version".
+build/oldest/.installed: $(COMPILED)
+	tools/make-venv build/oldest
+	grep -oE '"[^"]+>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > build/oldest/floors.txt
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/floors.txt --group test --editable '.[all]'
+	@touch $@
 
 # A peer that has no build for this machine is left out of the benchmark, and does not stop it.
 .venv/.peers: .venv/.created bench/requirements.txt | .venv/.built

@@ -1,7 +1,7 @@
 """Runs the examples of the README and the manual, page by page and in order.
 
 Python blocks run whole, and console blocks by their lines that start with a dollar sign. Other blocks, and
-those after a line ``<!-- not run -->``, are left alone.
+those after a line ``<!-- not run -->``, are left alone. A block after ``<!-- output -->`` must be printed.
 """
 
 import os
@@ -15,6 +15,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DECIMAL = re.compile(r"(\d+\.\d+)")
 
 
 def examples(page):
@@ -45,7 +46,23 @@ def test_examples_run(page, tmp_path, request):
             else:
                 assert_succeeds(run(line, tmp_path, shell=True))
     if program:
-        assert_succeeds(run([sys.executable, "-W", "error::UserWarning", "-c", program], tmp_path))
+        result = run([sys.executable, "-W", "error::UserWarning", "-c", program], tmp_path)
+        assert_succeeds(result)
+        for output in re.findall(r"^<!-- output -->\n```text\n(.*?)^```", page.read_text(), re.M | re.S):
+            assert is_printed(output, result.stdout), f"{output}\nis not in\n{result.stdout}"
+
+
+def is_printed(output, stdout):
+    """A decimal may be off by one in its last digit, as when it lies near the middle of two."""
+    texts, decimals = DECIMAL.split(output)[::2], DECIMAL.findall(output)
+    pattern = DECIMAL.pattern.join(r"\s+".join(map(re.escape, re.split(r"\s+", text))) for text in texts)
+    return any(
+        all(
+            abs(float(found) - float(shown)) < 1.5 * 10 ** -len(shown.partition(".")[2])
+            for found, shown in zip(match.groups(), decimals, strict=True)
+        )
+        for match in re.finditer(pattern, stdout)
+    )
 
 
 def assert_succeeds(result):
