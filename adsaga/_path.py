@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from adsaga._estimators.alphas import Shortfalls, checked_alphas, counting_bar, of_one_target
+from adsaga._estimators.alphas import Tally, checked_alphas, counting_bar, of_one_target
 from adsaga._estimators.base import LinearEstimator
 from adsaga._estimators.cross_validated import CrossValidated
 from adsaga._estimators.jobs import local_cluster
@@ -80,17 +80,17 @@ def path(
     settings = unit._settings()
     unit._warn_of_idle_parameters()
     dataset = of_one_target(unit._dataset(X, y, sample_weight, offset))
-    records, shortfalls = np.empty((3, count)), Shortfalls()
-    with local_cluster(dataset, unit.n_jobs, settings) as cluster, counting_bar(unit.verbose, count) as tell:
+    records = np.empty((3, count))
+    with local_cluster(dataset, unit.n_jobs, settings) as cluster, counting_bar(unit.verbose) as display:
+        tally = Tally(count, display.explain if unit.verbose else None)
         for at, (alpha, progress) in enumerate(solve_path(cluster, unit._objective(), settings, asked)):
             x = progress.x[:, 0] if progress.classes is None else progress.x.T
             if at == 0:
                 coefs, intercepts = np.empty((count, *x[..., :-1].shape)), np.empty((count, *x.shape[:-1]))
             coefs[at], intercepts[at] = x[..., :-1], x[..., -1]
             records[:, at] = alpha, progress.history["objective"][-1], progress.history["gap"][-1]
-            shortfalls.note(alpha, progress)
-            tell(f"alpha {alpha:.3g}")
-    if shortfalls.sentence:
-        warnings.warn(shortfalls.sentence, ConvergenceWarning, stacklevel=2)
+            tally.note("all rows", alpha, progress)
+    if tally.warning:
+        warnings.warn(tally.warning, ConvergenceWarning, stacklevel=2)
     names = getattr(unit, "coef_names_", None)
     return RegularizationPath(records[0], coefs, intercepts, records[1], records[2], names, progress.classes)

@@ -118,7 +118,7 @@ def minibatch_rate(constants: Constants, n_workers: int) -> float:
 def minibatch_iteration_bound(
     constants: Constants, n_workers: int, *, distance: float, variance: float, accuracy: float
 ) -> float:
-    """Rounds after which the expected |x - x*|^2 is at most `accuracy`, given `distance` = |x0 - x*|^2."""
+    """Rounds after which the expected `|x - x*|²` is at most `accuracy`, if `distance` is `|x0 - x*|²`."""
     _check(locals(), distance=_AMOUNT, variance=_AMOUNT, accuracy=_POSITIVE)
     start = distance + 4 * constants.n_terms * variance * minibatch_step_size(constants, n_workers) ** 2
     share = minibatch_rate(constants, n_workers)

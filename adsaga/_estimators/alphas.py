@@ -1,4 +1,4 @@
-"""What paths and cross-validation share: the alphas that were asked for, a progress bar, and one warning."""
+"""What paths and cross-validation share: the alphas that were asked for, and a tally of their fits."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ import numpy as np
 
 from adsaga._data.shard import Dataset
 from adsaga._engine.stopping import Progress
+from adsaga._estimators.progress_bar import Display
 from adsaga._solvers.path import Grid
 from adsaga._types import Floats
 
@@ -49,36 +50,47 @@ def of_one_target(dataset: Dataset) -> Dataset:
     return dataset
 
 
-class Shortfalls:
-    """Gathers the warnings of many fits into one."""
+class _Count(str):
+    """A line that also says how many fits are done. So it reaches the user wherever lines do, as on Dask."""
 
-    def __init__(self) -> None:
-        self._n_fits = 0
-        self._warnings: list[tuple[float, str]] = []
+    n_done: int
+    n_fits: int
+
+
+class Tally:
+    """Counts fits, from any thread, for one progress bar and one warning."""
+
+    def __init__(self, n_fits: int, explain: Callable[[str], None] | None) -> None:
+        self._n_done, self._n_fits, self._explain = 0, n_fits, explain
+        self._shortfalls: list[tuple[float, str]] = []
         self._lock = threading.Lock()
 
-    def note(self, alpha: float, progress: Progress) -> None:
+    def note(self, rows: str, alpha: float, progress: Progress) -> None:
         with self._lock:
-            self._n_fits += 1
+            self._n_done += 1
             if progress.warning:
-                self._warnings.append((alpha, progress.warning))
+                self._shortfalls.append((alpha, f"on {rows}: {progress.warning}"))
+            if self._explain is not None:
+                count = _Count(f"{rows}, alpha {alpha:.3g}")
+                count.n_done, count.n_fits = self._n_done, self._n_fits
+                self._explain(count)
 
     @property
-    def sentence(self) -> str | None:
-        if not self._warnings:
+    def warning(self) -> str | None:
+        if not self._shortfalls:
             return None
-        alpha, warning = max(self._warnings)
+        alpha, cause = max(self._shortfalls)
         return (
-            f"{len(self._warnings)} of {self._n_fits} fits along the path are not certified. "
-            f"That with the largest alpha, {alpha:.3g}: {warning}"
+            f"{len(self._shortfalls)} of {self._n_done} fits along the path are not certified. "
+            f"That with the largest alpha, {alpha:.3g}, {cause}"
         )
 
 
 @contextmanager
-def counting_bar(verbose: int, n_fits: int) -> Iterator[Callable[[str], None]]:
-    """Gives a function to call after each fit, from any thread, with a description."""
+def counting_bar(verbose: int) -> Iterator[Display]:
+    """Shows a tally's lines as a bar, and from a `verbose` of 2 on prints the others."""
     if not verbose:
-        yield lambda description: None
+        yield Display()
         return
     from rich import progress as widgets
     from rich.console import Console
@@ -86,5 +98,12 @@ def counting_bar(verbose: int, n_fits: int) -> Iterator[Callable[[str], None]]:
     counts = widgets.BarColumn(), widgets.MofNCompleteColumn(), widgets.TimeElapsedColumn()
     columns = *counts, widgets.TextColumn("{task.description}")
     with widgets.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("setting up", total=n_fits)
-        yield lambda description: bar.update(task, advance=1, description=description)
+        task = bar.add_task("setting up", total=None)
+
+        def explain(line: str) -> None:
+            if isinstance(line, _Count):
+                bar.update(task, completed=line.n_done, total=line.n_fits, description=line)
+            elif verbose > 1:
+                bar.console.print(line, markup=False, highlight=False, soft_wrap=True)
+
+        yield Display(explain=explain)

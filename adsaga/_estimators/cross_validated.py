@@ -1,7 +1,7 @@
 """The estimators that choose their own penalty."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -17,7 +17,7 @@ from adsaga._data.survey import Objective, survey
 from adsaga._engine.cluster import Cluster
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Progress
-from adsaga._estimators.alphas import Shortfalls, checked_alphas, counting_bar, numbers_in, of_one_target
+from adsaga._estimators.alphas import Tally, checked_alphas, counting_bar, numbers_in, of_one_target
 from adsaga._estimators.base import LinearEstimator, worker_report
 from adsaga._estimators.classifier import ADSAGAClassifier
 from adsaga._estimators.folds import Folds, SplitFolds, splits_of
@@ -125,9 +125,9 @@ class CrossValidated(LinearEstimator):
             scorer = None
             if not is_summable(self.scoring):
                 scorer = Scorer(self.scoring, self._single(), X, sample_weight is not None).on
-            with local_cluster(dataset, self.n_jobs, settings) as cluster:
+            with local_cluster(dataset, self.n_jobs, settings) as cluster, self._display() as display:
                 folds = SplitFolds(dataset, splits, is_classifier(self), scorer, self.scoring, cluster)
-                progress = self._search(cluster, folds, settings, self._warm_start, *Display())
+                progress = self._search(cluster, folds, settings, self._warm_start, *display)
         self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
         self._warn_if_cut_short(progress)
         return self
@@ -170,23 +170,16 @@ class CrossValidated(LinearEstimator):
         settings.check_workers(len(cluster.sizes))
         if self.rule == "1se" and folds.count < 2:
             raise ValueError("rule='1se' needs two folds or more, for a standard error")
-        lines, shortfalls = self._lines(cluster, settings), Shortfalls()
-        with counting_bar(self.verbose, folds.count * len(lines) * len(lines[0].alphas) + 1) as count:
-
-            def after_fit(fold: int, alpha: float, progress: Progress) -> None:
-                shortfalls.note(alpha, progress)
-                count(f"fold {fold}, alpha {alpha:.3g}")
-
-            search = Search(
-                folds, lines, replace(settings, reports_every_epoch=False, report_seconds=np.inf), after_fit
-            )
-            results = results_of(lines, search.scores())
-            index = choose(results, self.rule, folds.count)
-            choice = results["params"][index]
-            cluster.pause()
-            cluster.ledger.n_rows = 0
-            progress = self._single(**choice)._solve(cluster, settings, start, observe, explain)
-            count(f"all rows, alpha {choice['alpha']:.3g}")
+        lines = self._lines(cluster, settings)
+        tally = Tally(folds.count * len(lines) * len(lines[0].alphas) + 1, explain if self.verbose else None)
+        unobserved = replace(settings, reports_every_epoch=False, report_seconds=np.inf)
+        results = results_of(lines, Search(folds, lines, unobserved, tally).scores())
+        index = choose(results, self.rule, folds.count)
+        choice, warning_of_folds = results["params"][index], tally.warning
+        cluster.pause()
+        cluster.ledger.n_rows = 0
+        progress = self._single(**choice)._solve(cluster, settings, start, observe, explain)
+        tally.note("all rows", choice["alpha"], progress)
         alphas = np.array([line.alphas for line in lines])
         attributes = {
             "alpha_": choice["alpha"],
@@ -197,7 +190,7 @@ class CrossValidated(LinearEstimator):
             "best_score_": float(results["mean_test_score"][index]),
             "n_splits_": folds.count,
         }
-        sentences = progress.warning and f"the fit to all rows {progress.warning}", shortfalls.sentence
+        sentences = progress.warning and f"the fit to all rows: {progress.warning}", warning_of_folds
         warning = ". Also, ".join(filter(None, sentences)) or None
         return replace(progress, attributes=progress.attributes | attributes, warning=warning)
 
@@ -239,7 +232,7 @@ class CrossValidated(LinearEstimator):
         return self._single()._objective()
 
     def _display(self) -> AbstractContextManager[Display]:
-        return nullcontext(Display())  # the search draws its own bar
+        return counting_bar(self.verbose)
 
 
 def _gives_folds(cv: Any) -> bool:

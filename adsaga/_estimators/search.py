@@ -1,7 +1,7 @@
 """The search of cross-validation: a path on each fold, its scores, and the choice among them."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from adsaga._data.survey import Objective
 from adsaga._engine.settings import Settings
-from adsaga._engine.stopping import Progress
+from adsaga._estimators.alphas import Tally
 from adsaga._estimators.folds import Fold, Folds
 from adsaga._estimators.scoring import NUMBERS_AT_ONCE, Models
 from adsaga._objective.registry import LOSSES
@@ -32,7 +32,7 @@ class Search:
     folds: Folds
     lines: list[Line]
     settings: Settings
-    after_fit: Callable[[int, float, Progress], None]  # is told the fold and the alpha
+    tally: Tally
 
     def scores(self) -> Floats:
         """With axes for the alphas, the lines and the folds."""
@@ -77,7 +77,7 @@ class Search:
         first, x = 0, None
         try:
             for at, (alpha, progress) in enumerate(points):
-                self.after_fit(index, alpha, progress)
+                self.tally.note(f"fold {index}", alpha, progress)
                 if x is None:
                     length = min(max(NUMBERS_AT_ONCE // progress.x.size, 1), len(line.alphas) - at)
                     first, x = at, np.empty((len(progress.x), length, progress.x.shape[1]))

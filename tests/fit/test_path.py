@@ -68,7 +68,7 @@ def test_an_offset_is_an_exposure():
 def test_one_warning_stands_for_all_uncertified_points(capsys):
     X, y = make_data("log_loss")
     model = ADSAGAClassifier(max_iter=1, solver="stochastic", verbose=1)
-    with pytest.warns(ConvergenceWarning, match="3 of 3 fits .* not certified.* 0.01: .*max_iter") as caught:
+    with pytest.warns(ConvergenceWarning, match="3 of 3 fits .* not certified.* 0.01, .*max_iter") as caught:
         adsaga.path(model, X, y, alphas=[1e-2, 1e-3, 1e-4])
     assert len(caught) == 1
     assert "3/3" in capsys.readouterr().err
