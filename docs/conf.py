@@ -11,17 +11,20 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4  # as GitHub makes them
 default_role = "code"
+smartquotes = False  # quotes and double dashes are mostly code
 highlight_language = "none"
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator, tuple, BaseException"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say the same in words
 autodoc_inherit_docstrings = False
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+strip_signature_backslash = True  # or `coef_` would be read as a link, and lose its underscore
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_static_path, html_css_files = ["style"], ["site.css"]
 html_show_copyright = html_copy_source = False
 
 

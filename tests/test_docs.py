@@ -4,6 +4,7 @@ Python blocks run whole, and console blocks by their lines that start with a dol
 those after a line ``<!-- not run -->``, are left alone. A block after ``<!-- output -->`` must be printed.
 """
 
+import inspect
 import os
 import re
 import shlex
@@ -12,6 +13,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+import adsaga
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,3 +80,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_reference_has_every_public_name():
+    """The site leaves out a name without a docstring, and says nothing."""
+    members = [getattr(adsaga, name) for name in dir(adsaga)]
+    for module in adsaga, *filter(inspect.ismodule, members):
+        assert f".. automodule:: {module.__name__}\n" in (ROOT / "docs/reference.rst").read_text()
+        assert not [name for name in module.__all__ if not getattr(module, name).__doc__], module

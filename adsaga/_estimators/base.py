@@ -82,7 +82,7 @@ class LinearEstimator(BaseEstimator):
 
     @property
     def penalty(self) -> str:
-        """Its kind: "l1", "l2" or "elasticnet". Under "l1", `SelectFromModel` keeps all that is not 0."""
+        """It is "l1", "l2" or "elasticnet". Under "l1", `SelectFromModel` keeps all that is not 0."""
         l1_ratio = getattr(self, "l1_ratio_", self.l1_ratio)
         return "l1" if np.all(np.equal(l1_ratio, 1)) else "elasticnet" if np.any(l1_ratio) else "l2"
 
