@@ -166,7 +166,7 @@ def validation_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     ratios = list(dict.fromkeys(l1_ratios.tolist()))
     for ratio in ratios:
         rows = l1_ratios == ratio
-        label = f"l1_ratio = {ratio:g}" if len(ratios) > 1 else "mean of the folds ± standard error"
+        label = f"l1_ratio = {ratio:g}" if len(ratios) > 1 else "mean ± standard error"
         bars = ax.errorbar(alphas[rows], means[rows], errors[rows], marker=".", elinewidth=0.8, label=label)
         bars.lines[2][0].set_alpha(0.45)
     if (best := results["rank_test_score"].argmin()) != model.best_index_:
@@ -180,7 +180,7 @@ def validation_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     else:
         is_named = isinstance(model.scoring, str) and model.scoring.isidentifier()
         ax.set_ylabel(f"held-out {model.scoring if is_named else 'score'} (higher is better)")
-    ax.legend(framealpha=0.9, edgecolor="none")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     _set_alpha_axis(ax, alphas)
     return ax
 
