@@ -202,6 +202,37 @@ def sweep_coordinates(
     n_sweeps: int,
 ) -> None: ...
 
+class Factor:
+    least_pivot: float
+
+class CholeskyFactor(Factor):
+    def __init__(self, gram: Floats, ridge: Floats, jitter: float) -> None: ...
+
+class OrthogonalFactor(Factor):
+    def __init__(self, columns: Floats, dependence: float) -> None: ...
+
+class ActiveSet:
+    factor: Factor
+    def __init__(self, factor: Factor, rank: int) -> None: ...
+    def minimise(
+        self,
+        places: Indices,
+        x: Floats,
+        gradient: Floats,
+        terms: Floats,
+        noise: float,
+        target: Floats,
+        move: Floats,
+    ) -> float: ...
+
+def take_columns(matrix: Matrix, columns: Indices, most_entries: int) -> Matrix: ...
+def take_dense(matrix: Matrix, columns: Indices, scales: Floats) -> Floats: ...
+def add_transpose(square: Floats) -> None: ...
+def penalty_value(x: Floats, terms: Floats) -> float: ...
+def penalty_gap(
+    x: Floats, correlations: Floats, terms: Floats, lengths: Floats, noise: float, scale: float
+) -> tuple[float, float]: ...
+
 class Ledger:
     n_workers: int
     n_updates: int

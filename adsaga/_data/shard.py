@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,7 +45,6 @@ class Shard:
     weights: Floats
     table: _core.Table
     entries: Floats
-    random: np.random.Generator
     # As of the latest check. The margins include the offset.
     margins: Floats
     slopes: Floats
@@ -64,12 +64,22 @@ class Shard:
 
     def bind(self, loss: Loss, fit_intercept: bool, targets: Floats, weights: Floats, seed: int) -> None:
         self.loss, self.bias, self.targets, self.weights = loss, float(fit_intercept), targets, weights
-        self.random = np.random.default_rng([seed, self.n_rows])
+        self._seed = seed
+        vars(self).pop("random", None)
         self.entries = np.zeros((self.n_rows, loss.width))
         self.margins, self.slopes = np.empty_like(self.entries), np.empty_like(self.entries)
         by_row = targets, weights, self.entries, self.offset
         self.table = _core.Table(self.matrix, loss.kernel(), self.bias, *by_row)
         self._states: dict[type, Any] = {}
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        return np.random.default_rng([self._seed, self.n_rows])
+
+    def forget(self) -> None:
+        """What solvers have kept here."""
+        self.entries[:] = 0
+        self._states.clear()
 
     def state(self, kind: type[State]) -> State:
         """What a solver keeps with these rows, under a class of its own. It is made on first use."""

@@ -72,6 +72,13 @@ class Cluster(Shards, Protocol):
         """Note that every worker has been over its rows once without messages; a virtual clock moves on."""
 
 
+class LocalCluster(Cluster, Protocol):
+    """One that `shares_memory`."""
+
+    def whole_matrix(self) -> _core.Matrix:
+        """All rows together, without a copy unless some cells repeat."""
+
+
 def even_blocks(sizes: Indices, messages_per_pass: float) -> Indices:
     """Blocks in proportion to the shards, so that every worker takes as many messages over a pass."""
     return np.ceil(sizes / max(np.floor(messages_per_pass), 1)).astype(np.intp)

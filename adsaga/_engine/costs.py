@@ -1,19 +1,30 @@
 """The cost model: rough nanoseconds, from counts alone, so that the choices that rest on it repeat."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from adsaga._data.problem import Problem
+from adsaga._engine import tuning
 
 #: Python's own share of a check or an estimate.
 ROUND = 3e5
 #: Too little to be worth saving by a poorer method.
 NEGLIGIBLE = 1e6
+#: Python's share of a step that asks no shard.
+SMALL_ROUND = 5e4
+#: The most that one Hessian may take when nothing cheaper has worked.
+LAST_RESORT = 1e10
 #: A row's step, by a random access with a write, over its share of a pass.
 STEP_OVER_PASS = 2.5
 #: The numbers that a core keeps in its own cache. Sharing fewer with another core nearly doubles their cost.
 CACHED_NUMBERS = 2**17
 #: A call of a small Python function.
 CALL = 5000.0
+
+
+def in_words(cost: float) -> str:
+    return f"about {cost / 1e9:.1g} s"
 
 
 def of_pass(problem: Problem) -> float:
@@ -32,6 +43,79 @@ def of_gram_row(entries: float, n_columns: int) -> tuple[float, float]:
 def of_factoring(size: int, pivots: bool) -> float:
     """A Cholesky factor; or with `pivots`, a lasso's tableau."""
     return size**2 * (10 + size / (15 if pivots else 75))
+
+
+class Shape(NamedTuple):
+    """A problem's size, and what its exact Hessian costs."""
+
+    n_rows: int
+    n_columns: int
+    entries: float  # in a row
+    width: int = 1
+    coupled: bool = False
+
+    @property
+    def transposed(self) -> "Shape":
+        entries = self.entries * self.n_rows / self.n_columns
+        return self._replace(n_rows=self.n_columns, n_columns=self.n_rows, entries=entries)
+
+    def on(self, n_columns: int) -> "Shape":
+        """At most so many of the columns, taken to be the fullest."""
+        return self._replace(n_columns=min(n_columns, self.n_columns), entries=min(n_columns, self.entries))
+
+    @property
+    def _blocks(self) -> tuple[int, int]:
+        return (1, self.width * self.n_columns) if self.coupled else (self.width, self.n_columns)
+
+    @property
+    def cells(self) -> int:
+        count, size = self._blocks
+        return count * size**2
+
+    @property
+    def step_cost(self) -> float:
+        return SMALL_ROUND + self.n_rows * self.width * (15 + self.entries) + 2 * self.cells
+
+    @property
+    def gram_cost(self) -> float:
+        """With its factor."""
+        count, size = self._blocks
+        pairwise, product = of_gram_row(self.entries, size)
+        row_cost = 10 + (product if self.coupled else min(pairwise, product))
+        return count * (self.n_rows * row_cost + of_factoring(size, pivots=False))
+
+    @property
+    def orthogonal_cost(self) -> float:
+        count, size = self._blocks
+        return count * size**2 * (self.n_rows * self.width / count / 5 + size)
+
+    @property
+    def is_worth_pruning(self) -> bool:
+        is_costly = self.n_columns > 2 * tuning.MIN_NEW_COLUMNS and self.gram_cost > 10 * self.step_cost
+        return is_costly or self.n_columns > 2 * self.n_rows
+
+    @property
+    def has_row_basis(self) -> bool:
+        return self.gram_cost > SMALL_ROUND and self.on(self.n_rows).cells <= tuning.MAX_HESSIAN_CELLS
+
+
+def of_exact_fit(problem: Problem) -> float:
+    """Infinite if the Hessian is too large to hold. A working set is taken to grow as large as it can."""
+    shape, has_working_set = shape_of(problem), not problem.penalty.is_smooth
+    n_hessians = 1 if problem.loss.is_quadratic else tuning.NEWTON_ESTIMATES
+    reduced, set_up = shape.on(2 * shape.n_rows if has_working_set else shape.n_rows), 0.0
+    if reduced.n_columns < shape.n_columns and has_working_set:
+        set_up = tuning.NEWTON_ESTIMATES * shape.n_rows * shape.entries
+    elif reduced.n_columns < shape.n_columns:
+        reduced = reduced._replace(entries=reduced.n_columns)
+        set_up = shape.transposed._replace(width=1, coupled=False).gram_cost
+    fits = reduced.cells <= tuning.MAX_HESSIAN_CELLS
+    return set_up + n_hessians * (reduced.gram_cost + reduced.step_cost) if fits else math.inf
+
+
+def shape_of(problem: Problem) -> Shape:
+    entries = (problem.n_dense_entries + problem.n_sparse_entries) / problem.n_rows + 1
+    return Shape(problem.n_rows, problem.shape[0], entries, problem.loss.width, problem.loss.couples_outputs)
 
 
 @dataclass(frozen=True)

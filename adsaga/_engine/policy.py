@@ -4,7 +4,7 @@ They see the problem and the workers, and nothing of the transport or of who is 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ class Method(StrEnum):
     PRECONDITIONED = "stochastic steps in Newton's metric"
     LOCAL_STEPS = "local stochastic steps"
     NEWTON = "proximal Newton"
+    EXACT_NEWTON = "proximal Newton with the exact Hessian"
     NEWTON_CG = "Newton with conjugate gradients"
 
 
@@ -39,6 +40,7 @@ class Situation:
     has_working_set: bool  # whether an L1 penalty lets a Hessian leave columns out
     is_quadratic: bool  # whether the objective is, so that Newton's method needs one step
     is_warm: bool
+    exact_cost: float = math.inf  # of a whole fit with exact Hessians, which needs all rows in one process
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
     passes = situation.hessian_cost / situation.pass_cost
     price = f"a Hessian costs {passes:.2g} passes" if passes < math.inf else "a Hessian is too large to hold"
     is_cheap = is_cheap_hessian(situation.hessian_cost, situation.pass_cost)
+    if settings.may_be_exact and situation.exact_cost < _usual_cost(situation, is_cheap):
+        return Choice(Method.EXACT_NEWTON, f"that should take {costs.in_words(situation.exact_cost)}")
     if settings.solver == "newton":
         fits = passes < math.inf or situation.has_working_set
         return Choice(Method.NEWTON if fits else Method.NEWTON_CG, f"solver='newton', and {price}")
@@ -79,9 +83,17 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
 
 def next_choice(method: Method, settings: Settings, situation: Situation, outlook: Outlook) -> Choice | None:
     """The solver that should take over from this one after a check, if any."""
-    if method is Method.NEWTON and outlook.hessian_cost == math.inf:
+    if method in (Method.NEWTON, Method.EXACT_NEWTON) and outlook.hessian_cost == math.inf:
+        if method is Method.EXACT_NEWTON and not outlook.epochs:
+            return first_choice(settings, replace(situation, exact_cost=math.inf))
+        if method is Method.NEWTON and _may_resort_to_exact(settings, situation):
+            return Choice(Method.EXACT_NEWTON, "there are more coefficients in use than rows")
         return Choice(Method.NEWTON_CG, "the working set's Hessian has grown too large to hold")
-    if method is Method.PRECONDITIONED and _may_take_full_steps(settings):
+    if method in (Method.NEWTON, Method.NEWTON_CG) and _may_resort_to_exact(settings, situation):
+        spent = outlook.epochs * (situation.pass_cost + costs.ROUND)
+        if outlook.epochs > 2 * tuning.EASY_EPOCHS and spent * tuning.ORDER > situation.exact_cost:
+            return Choice(Method.EXACT_NEWTON, "inexact steps have been slow")
+    if method is Method.PRECONDITIONED and settings.may_take_full_steps:
         if _prefers_full_steps(settings, situation):
             return Choice(Method.NEWTON, "so few workers lose little by waiting for each other")
         if outlook.n_setbacks > 1:
@@ -91,6 +103,13 @@ def next_choice(method: Method, settings: Settings, situation: Situation, outloo
     return _after_local_steps(settings, situation, outlook) if method is Method.LOCAL_STEPS else None
 
 
+def last_resort(method: Method, settings: Settings, situation: Situation) -> Choice | None:
+    """The solver that may get further, when this one can do no better and has not certified the fit."""
+    if method is not Method.EXACT_NEWTON and _may_resort_to_exact(settings, situation):
+        return Choice(Method.EXACT_NEWTON, "rounding has stopped the inexact steps")
+    return None
+
+
 def _after_local_steps(settings: Settings, situation: Situation, outlook: Outlook) -> Choice | None:
     # A forecast is trusted for ten times as many epochs as it rests on.
     epochs_left = min(outlook.epochs_left, tuning.ORDER * outlook.epochs)
@@ -98,19 +117,49 @@ def _after_local_steps(settings: Settings, situation: Situation, outlook: Outloo
     newton_cost = outlook.n_hessians * (outlook.hessian_cost + 2 * situation.pass_cost)
     is_running_out = outlook.epochs + epochs_left > settings.max_iter and outlook.epochs > tuning.EASY_EPOCHS
     reason = f"local steps would need {outlook.epochs_left:.0f} more epochs"
+    if settings.may_be_exact and situation.exact_cost < min(local_cost, 2 * newton_cost):
+        return Choice(Method.EXACT_NEWTON, f"{reason}, which is longer than that takes")
+    if is_running_out and _may_resort_to_exact(settings, situation) and newton_cost == math.inf:
+        return Choice(Method.EXACT_NEWTON, reason)
     if newton_cost < local_cost or (is_running_out and newton_cost < math.inf):
         method = Method.NEWTON if _prefers_full_steps(settings, situation) else Method.PRECONDITIONED
         return Choice(method, f"{reason}, which is longer than {outlook.n_hessians} Hessians take")
     is_stuck = epochs_left > tuning.ORDER * tuning.EASY_EPOCHS and situation.is_quadratic
-    return Choice(Method.NEWTON_CG, reason) if is_stuck and _may_take_full_steps(settings) else None
+    return Choice(Method.NEWTON_CG, reason) if is_stuck and settings.may_take_full_steps else None
 
 
-def _may_take_full_steps(settings: Settings) -> bool:
-    return settings.solver != "stochastic" and not settings.ends_by_updates
+def hessian_budget_of_path(situation: Situation) -> float:
+    """What one exact Hessian may cost, before a fit for each penalty would be faster; 0 if any is too costly.
+
+    Along a path a Hessian serves about two penalties.
+    """
+    budget = 2 * _usual_cost(situation, is_cheap_hessian(situation.hessian_cost, situation.pass_cost))
+    return budget * (situation.has_working_set or situation.exact_cost < tuning.NEWTON_ESTIMATES * budget)
+
+
+def walks_on_moments(shape: costs.Shape, n_alphas: int) -> bool:
+    """Whether one Gram matrix of all columns should stand for the rows, under a squared error."""
+    stand_in = costs.Shape(2 * shape.n_columns, shape.n_columns, shape.n_columns)
+    saved = n_alphas * 2 * (shape.step_cost - stand_in.step_cost)
+    return shape.cells <= tuning.MAX_HESSIAN_CELLS and shape.gram_cost + stand_in.gram_cost < saved
+
+
+def _may_resort_to_exact(settings: Settings, situation: Situation) -> bool:
+    return settings.may_be_exact and situation.exact_cost < tuning.NEWTON_ESTIMATES * costs.LAST_RESORT
+
+
+def _usual_cost(situation: Situation, has_cheap_hessian: bool) -> float:
+    """Of a fit that is going well."""
+    if has_cheap_hessian:
+        n_hessians = 1 if situation.is_quadratic else 2
+        return n_hessians * situation.hessian_cost + tuning.NEWTON_ESTIMATES * (
+            situation.pass_cost + 2 * costs.ROUND
+        )
+    return 2 * tuning.EASY_EPOCHS * (costs.STEP_OVER_PASS * situation.pass_cost + costs.ROUND)
 
 
 def _prefers_full_steps(settings: Settings, situation: Situation) -> bool:
-    return _may_take_full_steps(settings) and situation.n_workers <= tuning.FEW_WORKERS
+    return settings.may_take_full_steps and situation.n_workers <= tuning.FEW_WORKERS
 
 
 def is_cheap_hessian(cost: float, pass_cost: float) -> bool:
@@ -122,6 +171,14 @@ def renews_hessian(contraction: float, excess_over_wanted: float, spent_over_cos
     is_about_to_pass = excess_over_wanted < 2 or excess_over_wanted * contraction < 1 / tuning.ORDER
     is_slow = contraction > tuning.GOOD_CONTRACTION
     return spent_over_cost > (0.5 if is_slow else 2) and not is_about_to_pass
+
+
+def renews_exact_hessian(contraction: float, excess_over_wanted: float, cost_in_steps: float) -> bool:
+    """Whether the steps that are left at this contraction would cost more than a new Hessian and one step."""
+    return (
+        contraction > tuning.SUFFICIENT_GAIN
+        or epochs_left(excess_over_wanted, contraction) > 1 + cost_in_steps
+    )
 
 
 def affordable_messages(cost: costs.MessageCost, size: float, pass_cost: float, n_workers: int) -> float:

@@ -36,6 +36,16 @@ class Settings:
     def preconditioned(self) -> bool:
         return self.aided and self.preconditioner is not None
 
+    @property
+    def may_take_full_steps(self) -> bool:
+        return self.solver != "stochastic" and not self.ends_by_updates
+
+    @property
+    def may_be_exact(self) -> bool:
+        """Whoever shapes the stochastic steps wants to see them taken."""
+        is_default = self.algorithm == "adsaga" and self.block_size == "auto" and self.preconditioned
+        return is_default and self.may_take_full_steps
+
     def check_workers(self, n_workers: int) -> None:
         if self.rule.needs_one_worker and n_workers > 1:
             raise ValueError(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -28,8 +29,11 @@ class Solver(ABC, Generic[Iterate]):
 
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         self.cluster, self.settings, self.n_rows = cluster, settings, int(cluster.sizes.sum())
-        self.random = np.random.default_rng([settings.seed, cluster.ledger.n_rows])
-        self.check_is_due = True
+        self.check_is_due, self._first_row = True, cluster.ledger.n_rows
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, self._first_row])
 
     @abstractmethod
     def check(self) -> Iterate:

@@ -17,6 +17,7 @@ class Estimate:
     gap: float
     #: The best guess at the objective less its minimum, which keeps its meaning below rounding.
     excess: float
+    ending: str | None = None  # if the solver judges that for itself
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Progress:
     epochs_by_solver: dict[str, float] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)  # any more that the fitted estimator is to have
     warning: str | None = None  # why the fit is not certified, and what would help
+    excess: float = float("inf")  # a guess at the objective less its minimum, for when the gap is still loose
 
     @property
     def record(self) -> dict[str, float]:
@@ -52,6 +54,8 @@ class Stopping:
         problem, objective = self.problem, latest.objective
         self.first_objective = self.first_objective or min(objective, problem.zero_loss)
         self.excesses.append(latest.excess)
+        if latest.ending or not patience:
+            return latest.ending
         if self.tol > 0 and latest.gap <= self.tol * objective:
             return "certified"
         if latest.excess == 0 or objective <= problem.rounding(0.0):

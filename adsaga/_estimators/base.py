@@ -229,13 +229,6 @@ class LinearEstimator(BaseEstimator):
     def _warn_if_cut_short(self, progress: Progress) -> None:
         if progress.warning:
             warnings.warn(progress.warning, ConvergenceWarning, stacklevel=3)
-        elif progress.ending == "max_iter":
-            warnings.warn(
-                f"stopped at max_iter={self.max_iter} with a duality gap of {self.dual_gap_:.3g}, which is "
-                f"{self.dual_gap_ / self.objective_:.3g} of the objective (tol={self.tol:g}); raise max_iter",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
 
     def _margins(self, X: Data, offset: ArrayLike | None = None) -> Floats:
         check_is_fitted(self, "coef_")

@@ -16,7 +16,7 @@ class Display(NamedTuple):
 
 @contextmanager
 def progress_bar(verbose: int, tol: float) -> Iterator[Display]:
-    """The bar measures the digits of the gap, since they come evenly."""
+    """The bar measures the digits of the excess, since they come evenly."""
     if not verbose:
         yield Display()
         return
@@ -29,7 +29,7 @@ def progress_bar(verbose: int, tol: float) -> Iterator[Display]:
 
         def show(progress: Progress) -> None:
             record = progress.record
-            relative_gap = max(record["gap"] / max(record["objective"], TINY), EPSILON)
+            relative_gap = max(min(record["gap"], progress.excess) / max(record["objective"], TINY), EPSILON)
             done = math.log(relative_gap) / math.log(min(max(tol, EPSILON), 0.5))
             bar.update(
                 task,

@@ -126,7 +126,7 @@ class SquaredHinge(Loss):
     def kernel(self) -> _core.LossKernel:
         return _core.SquaredHingeKernel(self.width)
 
-    def _signs(self, targets: Floats) -> Floats:
+    def signs(self, targets: Floats) -> Floats:
         positive_classes = np.arange(self.width) + (self.width == 1)
         return 2.0 * (targets[:, None] == positive_classes) - 1
 
@@ -138,16 +138,16 @@ class SquaredHinge(Loss):
 
     def cautious_curvature(self, margins: Floats, targets: Floats) -> Floats:
         # A row far past the margin is unlikely to come back within one step.
-        return 2 / np.maximum(self._signs(targets) * margins, 1)
+        return 2 / np.maximum(self.signs(targets) * margins, 1)
 
     def dual_curvature(self, slopes: Floats, targets: Floats) -> Floats:
         return np.abs(slopes)
 
     def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.where(self._signs(targets) * slopes < 0, slopes, 0.0)
+        return np.where(self.signs(targets) * slopes < 0, slopes, 0.0)
 
     def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
-        return np.einsum("ik,ik->i", slopes, slopes / 4 + self._signs(targets) - margins)
+        return np.einsum("ik,ik->i", slopes, slopes / 4 + self.signs(targets) - margins)
 
     def intercept_guess(self, target_means: Floats) -> Floats:
         return 2 * target_means[-self.width :] - 1

@@ -15,7 +15,7 @@ from adsaga._engine.stopping import Estimate
 from adsaga._objective.certificate import Certificate, Check
 from adsaga._solvers.dual_points import balanced_point
 from adsaga._solvers.quadratic_model import QuadraticModel
-from adsaga._types import Floats
+from adsaga._types import TINY, Floats
 
 
 @dataclass
@@ -53,7 +53,7 @@ class LinearSolver(Solver[Estimate]):
         return self.x
 
     def _wanted_gap(self, objective: float) -> float:
-        return max(self.settings.tol * objective, self.problem.rounding(objective))
+        return max(self.settings.tol * objective, self.problem.rounding(objective), TINY)
 
     def _affordable_messages(self, size: float) -> float:
         epoch_cost = costs.STEP_OVER_PASS * self.pass_cost

@@ -14,11 +14,9 @@ from adsaga._engine.recovery import Trust
 from adsaga._objective.certificate import Check
 from adsaga._objective.losses import Multinomial
 from adsaga._solvers.factors import factor_blocks
+from adsaga._solvers.grams import add_gram
 from adsaga._solvers.working_set import WorkingSet
 from adsaga._types import EPSILON, Floats, Indices
-
-#: Sampled rows are copied to dense blocks of about this many numbers, which stay in cache.
-_BLOCK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -158,7 +156,7 @@ def weighted_grams(
             weights = _without_lightest(weights, norms)
         kept = np.flatnonzero(weights > EPSILON * weights.max(initial=0))
         if len(kept) and size:
-            _add_gram(shard, rows[kept], weights[kept], positions, gram, dtype)
+            add_gram(shard, rows[kept], weights[kept], positions, gram, dtype)
     return grams
 
 
@@ -174,24 +172,3 @@ def _without_lightest(weights: Floats, norms: Floats) -> Floats:
     ascending = np.sort(np.append(masses, 0))
     totals = np.cumsum(ascending)
     return weights * (masses >= ascending[np.searchsorted(totals, tuning.NEGLIGIBLE_SHARE * totals[-1])])
-
-
-def _add_gram(
-    shard: Shard, rows: Indices, weights: Floats, positions: np.ndarray, gram: Floats, dtype: type
-) -> None:
-    size = len(gram)
-    entries = min(shard.matrix.n_entries / shard.n_rows + 1, size)
-    pairwise_cost, product_cost = costs.of_gram_row(entries, size)
-    if shard.matrix.is_sparse and pairwise_cost < product_cost:
-        for start, stop in shard.chunks(entries, len(rows)):
-            _core.add_half_gram(shard.matrix, rows[start:stop], weights[start:stop], positions, gram)
-        gram += gram.T.copy()
-        return
-    shard.work += len(rows) * (1 + product_cost / (2 * entries))
-    largest = weights.max()  # taken out, since float32 has little range
-    roots = np.sqrt(weights / largest)
-    for start, stop in shard.ranges(len(rows), max(_BLOCK_CELLS // size, size)):
-        block: np.ndarray = np.zeros((stop - start, size), dtype)
-        _core.gather(shard.matrix, rows[start:stop], roots[start:stop], positions, block)
-        gram += block.T @ block
-    gram *= largest

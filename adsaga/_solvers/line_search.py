@@ -7,9 +7,9 @@ import numpy as np
 from adsaga import _core
 from adsaga._data.problem import Problem
 from adsaga._data.shard import Shard
-from adsaga._engine.tuning import ORDER, SUFFICIENT_GAIN
 from adsaga._objective.certificate import Check
-from adsaga._types import EPSILON, ROUNDING, Floats
+from adsaga._solvers.bracketing import length_of_least
+from adsaga._types import Floats
 
 
 @dataclass(init=False)
@@ -29,21 +29,12 @@ def best_along(problem: Problem, start: Check, end: Check, descent: float) -> tu
 
 
 def _search(problem: Problem, x: Floats, move: Floats, descent: float) -> float:
-    """The length of `move` at or just past the minimum; the objective's slope at x is -`descent`.
+    def slope_at(length: float) -> float:
+        of_loss = problem.shards.ask(_loss_slope, length) / problem.n_rows
+        return of_loss + problem.penalty.slope(x + length * move, move)
 
-    Just past it lie the rows whose curvature stopped the step, and the next Hessian should see them.
-    """
     problem.shards.ask(_prepare_line, x, move)
-    short, long, length, room = 0.0, np.inf, 1.0, problem.penalty.room(x, move)
-    # Without a penalty there may be no minimum, so the search has an end on that side too.
-    while long > (1 + ROUNDING) * short + EPSILON**2 and short < min(room, EPSILON**-0.5):
-        slope = problem.shards.ask(_loss_slope, length) / problem.n_rows
-        slope += problem.penalty.slope(x + length * move, move)
-        if 0 <= slope <= descent / 2 and length <= (1 + SUFFICIENT_GAIN) * short:
-            return length
-        short, long = (length, long) if slope < 0 else (short, length)
-        length = min(ORDER * short, np.sqrt(short * long), room) if short else long / ORDER
-    return short or long
+    return length_of_least(slope_at, descent, problem.penalty.room(x, move))
 
 
 def _prepare_line(shard: Shard, x: Floats, move: Floats) -> None:

@@ -1,7 +1,8 @@
 """A fit of a linear model: the survey, then the solvers that the policy chooses, under the driver."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from adsaga._data.survey import Objective, survey
 from adsaga._engine import costs, policy
 from adsaga._engine.blas import one_blas_thread
 from adsaga._engine.cluster import Cluster
-from adsaga._engine.driver import drive
+from adsaga._engine.driver import Report, drive
 from adsaga._engine.policy import Choice, Method
+from adsaga._engine.reporting import Reporter
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Estimate, Progress, Stopping
 from adsaga._solvers.adaptive import AdaptiveStep, PreconditionedSgd
 from adsaga._solvers.base import LinearSolver, Workspace
+from adsaga._solvers.exact.solver import ExactNewton
 from adsaga._solvers.local_steps import LocalSteps
 from adsaga._solvers.newton import ProximalNewton
 from adsaga._solvers.newton_cg import NewtonCg
@@ -32,6 +35,7 @@ SOLVERS: dict[Method, type[LinearSolver]] = {
     Method.PRECONDITIONED: PreconditionedSaga,
     Method.LOCAL_STEPS: LocalSteps,
     Method.NEWTON: ProximalNewton,
+    Method.EXACT_NEWTON: ExactNewton,
     Method.NEWTON_CG: NewtonCg,
 }
 
@@ -50,17 +54,15 @@ def solve(
     with one_blas_thread():
         problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
         x = problem.penalty.clip(_first_model(problem, settings, start(problem)))
-        fit = _Fit(Workspace(cluster, settings, problem), x, explain)
-        history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
-        for report in drive(fit.solver, fit.ending, fit.successor):
-            estimate = report.iterate
-            record = report.epoch, time.perf_counter() - began, estimate.objective, estimate.gap
-            for values, value in zip(history.values(), record, strict=True):
-                values.append(float(value))
-            x = problem.centred(estimate.x, -1)
-            progress = Progress(x, problem.classes, history, report.ending, report.epochs_by_solver)
-            observe(progress)
+        reporter = Reporter(problem, settings, began)
+        for report in reports(Workspace(cluster, settings, problem), x, explain):
+            observe(progress := reporter.progress(report))
     return progress
+
+
+def reports(workspace: Workspace, x: Floats, explain: Callable[[str], None]) -> Iterator[Report[Estimate]]:
+    fit = _Fit(workspace, x, explain)
+    return drive(fit.solver, fit.ending, fit.successor)
 
 
 def _first_model(problem: Problem, settings: Settings, warm_start: Floats | None) -> Floats:
@@ -74,38 +76,54 @@ def _first_model(problem: Problem, settings: Settings, warm_start: Floats | None
     return x
 
 
+def situation_of(workspace: Workspace, x: Floats) -> policy.Situation:
+    cluster, problem = workspace.cluster, workspace.problem
+    return policy.Situation(
+        len(cluster.sizes),
+        cluster.shares_rows,
+        costs.of_pass(problem),
+        WorkingSet.whole(problem, coupled=False).cost,
+        has_working_set=not problem.penalty.is_smooth and WorkingSet.least(problem, x).cost < np.inf,
+        is_quadratic=problem.loss.is_quadratic and problem.penalty.is_smooth,
+        is_warm=bool(x[:-1].any()),
+        exact_cost=costs.of_exact_fit(problem) if cluster.shares_memory else np.inf,
+    )
+
+
 class _Fit:
     """Carries out the policy's choices."""
 
     def __init__(self, workspace: Workspace, x: Floats, explain: Callable[[str], None]) -> None:
         self.workspace, self.explain = workspace, explain
-        cluster, problem = workspace.cluster, workspace.problem
-        self.stopping = Stopping(problem, workspace.settings.tol)
-        self.situation = policy.Situation(
-            len(cluster.sizes),
-            cluster.shares_rows,
-            costs.of_pass(problem),
-            WorkingSet.whole(problem, coupled=False).cost,
-            has_working_set=not problem.penalty.is_smooth and WorkingSet.least(problem, x).cost < np.inf,
-            is_quadratic=problem.loss.is_quadratic and problem.penalty.is_smooth,
-            is_warm=bool(x[:-1].any()),
-        )
+        self.stopping = Stopping(workspace.problem, workspace.settings.tol)
+        self.situation = situation_of(workspace, x)
         self._follow(policy.first_choice(workspace.settings, self.situation), x)
 
     def _follow(self, choice: Choice, x: Floats) -> None:
         epoch = self.workspace.cluster.ledger.n_rows / self.workspace.problem.n_rows
         self.explain(f"epoch {epoch:.3g}: {choice.method}, because {choice.reason}")
         self.workspace.last_epoch = epoch + choice.epochs
-        self.method, self.solver = choice.method, SOLVERS[choice.method](self.workspace, x)
+        self.method, self.began = choice.method, epoch
+        self.resort: Choice | None = None
+        self.solver = SOLVERS[choice.method](self.workspace, x)
         self.stopping.excesses.clear()
+        if choice.method is Method.EXACT_NEWTON:  # it is never tried twice
+            self.situation = replace(self.situation, exact_cost=np.inf)
 
     def ending(self, estimate: Estimate) -> str | None:
-        ending = self.stopping.ending(estimate, self.solver.patience)
-        return ending if self.workspace.settings.stops_at_optimum else None
+        settings, ending = self.workspace.settings, self.stopping.ending(estimate, self.solver.patience)
+        if (
+            ending == "rounding"
+            and settings.tol
+            and estimate.objective > self.workspace.problem.rounding(0.0)
+        ):
+            self.resort = policy.last_resort(self.method, settings, self.situation)
+        return ending if settings.stops_at_optimum and not self.resort else None
 
     def successor(self) -> LinearSolver:
-        choice = policy.next_choice(
-            self.method, self.workspace.settings, self.situation, self.solver.outlook()
+        outlook = replace(self.solver.outlook(), epochs=self.solver.epochs - self.began)
+        choice = self.resort or policy.next_choice(
+            self.method, self.workspace.settings, self.situation, outlook
         )
         if choice is not None:
             self.workspace.cluster.pause()

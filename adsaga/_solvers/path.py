@@ -1,17 +1,28 @@
 """Fits for a falling sequence of penalties, each of which starts from the one before."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from adsaga._data.problem import Problem
+from adsaga._data.shard import Shard
 from adsaga._data.survey import Objective, survey
+from adsaga._engine import costs, policy
+from adsaga._engine.blas import one_blas_thread
 from adsaga._engine.cluster import Cluster
+from adsaga._engine.driver import Report
+from adsaga._engine.reporting import Reporter
 from adsaga._engine.settings import Settings
-from adsaga._engine.stopping import Progress
+from adsaga._engine.stopping import Estimate, Progress
 from adsaga._engine.tuning import NEAR, ORDER
-from adsaga._solvers.linear import solve
-from adsaga._types import TINY, Floats
+from adsaga._solvers.base import Workspace
+from adsaga._solvers.exact import moments
+from adsaga._solvers.exact.solver import minimise
+from adsaga._solvers.exact.subproblem import Point, Subproblem
+from adsaga._solvers.linear import reports, situation_of
+from adsaga._types import EPSILON, TINY, Floats
 
 
 @dataclass(frozen=True)
@@ -24,22 +35,96 @@ class Grid:
 
 def alpha_grid(cluster: Cluster, objective: Objective, settings: Settings, grid: Grid) -> Floats:
     """The objective's penalty is the one for an alpha of 1."""
-    problem = survey(cluster, objective, may_centre=True, seed=settings.seed)
-    gradient = problem.check(problem.constant_model()).gradient
-    largest = max(np.abs(gradient[:-1]).max() / max(problem.penalty.strengths[0], NEAR), TINY)
-    ratio = grid.min_ratio or ORDER ** -(2 + 2 * (problem.n_rows >= problem.shape[0]))
-    return np.geomspace(largest, largest * ratio, grid.count)
+    with one_blas_thread():
+        return _Path(cluster, objective, settings).alphas(grid)
 
 
 def solve_path(
     cluster: Cluster, objective: Objective, settings: Settings, alphas: Floats | Grid
 ) -> Iterator[tuple[float, Progress]]:
     """Yields each alpha with its finished fit. The objective's penalty is the one for an alpha of 1."""
-    x = None
-    for alpha in alpha_grid(cluster, objective, settings, alphas) if isinstance(alphas, Grid) else alphas:
-        cluster.pause()
-        cluster.ledger.n_rows = 0
-        point = replace(objective, penalty=objective.penalty.times(float(alpha)))
-        progress = solve(cluster, point, settings, lambda problem, x=x: x)  # type: ignore[misc]
-        x = progress.x
-        yield float(alpha), progress
+    with one_blas_thread():
+        path = _Path(cluster, objective, settings)
+        alphas = path.alphas(alphas) if isinstance(alphas, Grid) else np.asarray(alphas, float)
+        for alpha, report in zip(alphas.tolist(), path.last_reports(alphas), strict=True):
+            yield alpha, Reporter(path.problem_at(alpha), settings, path.began).progress(report)
+
+
+class _Path:
+    """The data is surveyed once. `x` is the latest model, for the centred columns."""
+
+    def __init__(self, cluster: Cluster, objective: Objective, settings: Settings) -> None:
+        settings.check_workers(len(cluster.sizes))
+        self.cluster, self.settings, self.began = cluster, settings, time.perf_counter()
+        self.problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
+        self.x = self.problem.constant_model()
+
+    def problem_at(self, alpha: float) -> Problem:
+        return replace(self.problem, penalty=self.problem.penalty.times(alpha))
+
+    def alphas(self, grid: Grid) -> Floats:
+        # Under a pure L2 penalty nothing is zero, so the grid starts where a trace of L1 would make it so.
+        largest = self._least_empty_alpha() / max(self.problem.penalty.strengths[0], NEAR)
+        ratio = grid.min_ratio or ORDER ** -(2 + 2 * (self.problem.n_rows >= self.problem.shape[0]))
+        return np.geomspace(largest, largest * ratio, grid.count)
+
+    def _least_empty_alpha(self) -> float:
+        """Under a pure L1 penalty: the hardest pull on a held coefficient, once the free ones are fitted."""
+        problem, lasso, size = self.problem, replace(self.problem.penalty, l1=1.0, l2=0.0), len(self.x)
+        thresholds, (lower, upper) = lasso.thresholds(size)[:, None], np.array(lasso.limits(size))[..., None]
+        is_held, x, alpha = thresholds > 0, np.clip(self.x, lower, upper), 0.0
+        while True:
+            gradient = problem.check(x).gradient
+            pulls = np.abs(gradient) * np.where(
+                gradient > 0, np.maximum(x, 0) > lower, np.minimum(x, 0) < upper
+            )
+            hardest = max(float((is_held * pulls / np.where(is_held, thresholds, 1)).max()), TINY**0.5)
+            is_settled = (~is_held * pulls).max() <= EPSILON**0.5 * pulls.max()
+            if hardest < alpha / 2 or (is_settled and not alpha):
+                self.x = x
+                return hardest
+            alpha = ORDER * max(hardest, alpha)
+            closely = replace(self.settings, tol=min(self.settings.tol, NEAR**2) ** 2)
+            x = self._fit(replace(problem, penalty=lasso.times(alpha)), closely, x).iterate.x
+
+    def last_reports(self, alphas: Floats) -> Iterator[Report[Estimate]]:
+        """Each method goes as far along as it can and should, and leaves the rest to the next."""
+        n_done = 0
+        for method in self._on_moments, self._on_rows:
+            epochs = 0.0
+            for point in (
+                method(alphas[n_done:]) if n_done < len(alphas) and self.settings.may_be_exact else ()
+            ):
+                epochs += point.epochs
+                if point.ending:
+                    self.x, n_done = point.x, n_done + 1
+                    estimate = Estimate(point.x, point.objective, point.gap, point.excess)
+                    yield Report(estimate, epochs, {"newton": epochs} if epochs else {}, point.ending)
+                    epochs = 0.0
+        for alpha in alphas[n_done:].tolist():
+            report = self._fit(self.problem_at(alpha), self.settings, self.x)
+            self.x = report.iterate.x
+            yield report
+
+    def _on_moments(self, alphas: Floats) -> Iterator[Point]:
+        if self.problem.loss.is_quadratic and policy.walks_on_moments(
+            costs.shape_of(self.problem), len(alphas)
+        ):
+            yield from moments.minimise(self.problem, self.x, alphas, self.settings)
+
+    def _on_rows(self, alphas: Floats) -> Iterator[Point]:
+        situation = situation_of(Workspace(self.cluster, self.settings, self.problem), self.x)
+        if self.cluster.shares_memory and (budget := policy.hessian_budget_of_path(situation)):
+            whole = Subproblem.whole(self.problem, self.cluster)
+            yield from minimise(whole, self.x, alphas, self.settings, budget)
+
+    def _fit(self, problem: Problem, settings: Settings, x: Floats) -> Report[Estimate]:
+        self.cluster.pause()
+        self.cluster.answers()
+        self.cluster.ledger.n_rows = 0
+        self.cluster.ask(Shard.forget)
+        if not x[:-1].any():  # a cold start expects the shards as the survey left them
+            problem.check(x := problem.constant_model(), with_gradient=False)
+        for report in reports(Workspace(self.cluster, settings, problem), x, lambda line: None):  # noqa: B007
+            pass
+        return report

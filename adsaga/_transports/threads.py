@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from adsaga import _core
+from adsaga._data.layout import without_repeats
 from adsaga._data.questions import Answer, merge
 from adsaga._engine import costs
 from adsaga._engine.cluster import Plan
@@ -57,6 +58,7 @@ class ThreadCluster(Seating):
 
     def __init__(self, rows: Rows, n_workers: int, n_threads: int, shares_rows: bool = False) -> None:
         super().__init__(rows, n_workers, n_threads, shares_rows)
+        self._rows = rows
         self.ledger = _core.Ledger(len(self.sizes))
         self._team: _core.ThreadTeam | None = None
         self._answers: Any = None
@@ -93,6 +95,12 @@ class ThreadCluster(Seating):
     def answers(self) -> Any:
         answers, self._answers = self._answers, None
         return answers
+
+    def whole_matrix(self) -> _core.Matrix:
+        whole, parts = self._rows.shard(0, self._rows.n_rows), [shard.matrix for shard in self.shards]
+        if whole.matrix.is_sparse and whole.matrix.n_entries > sum(part.n_entries for part in parts):
+            return without_repeats(whole.matrix)
+        return whole.matrix
 
     def meanwhile(self, task: Callable[[], Answer], cost: float) -> Answer:
         return task()

@@ -22,6 +22,11 @@ MANY = replace(NARROW, n_workers=16)
         ({}, NARROW, Method.PRECONDITIONED),
         ({}, replace(NARROW, is_warm=True), Method.NEWTON),
         ({}, replace(MANY, is_warm=True), Method.PRECONDITIONED),
+        ({}, replace(MANY, exact_cost=PASS), Method.EXACT_NEWTON),
+        ({"solver": "newton"}, replace(WIDE, exact_cost=PASS), Method.EXACT_NEWTON),
+        ({"solver": "stochastic"}, replace(NARROW, exact_cost=PASS), Method.PRECONDITIONED),
+        ({"block_size": 8}, replace(NARROW, exact_cost=PASS), Method.PRECONDITIONED),
+        ({}, replace(NARROW, exact_cost=100 * PASS), Method.PRECONDITIONED),
         ({}, COSTLY, Method.LOCAL_STEPS),
         ({}, WIDE, Method.LOCAL_STEPS),
         ({}, replace(COSTLY, shares_rows=True), Method.PRECONDITIONED),
@@ -68,6 +73,11 @@ SWITCHES = [
     (Method.NEWTON, WIDE, Outlook(hessian_cost=PASS), None),
     (Method.NEWTON, WIDE, Outlook(hessian_cost=math.inf), Method.NEWTON_CG),
     (Method.FIXED_STEP, NARROW, STUCK, None),
+    (Method.LOCAL_STEPS, replace(WIDE, exact_cost=200 * PASS), STUCK, Method.EXACT_NEWTON),
+    (Method.NEWTON, replace(NARROW, exact_cost=200 * PASS), Outlook(epochs=40), Method.EXACT_NEWTON),
+    (Method.NEWTON, replace(NARROW, exact_cost=200 * PASS), Outlook(epochs=10), None),
+    (Method.EXACT_NEWTON, WIDE, Outlook(hessian_cost=math.inf), Method.LOCAL_STEPS),
+    (Method.EXACT_NEWTON, WIDE, STUCK, Method.NEWTON_CG),
 ]
 
 
@@ -81,7 +91,7 @@ def test_each_switch(method, situation, outlook, successor):
 def test_no_switch_leads_from_stochastic_steps_to_full_ones_where_they_are_barred(settings):
     for method, situation, outlook, _ in SWITCHES:
         choice = policy.next_choice(method, settings, situation, outlook)
-        assert method is Method.NEWTON or choice is None or choice.method is Method.PRECONDITIONED
+        assert "NEWTON" in method.name or choice is None or choice.method is Method.PRECONDITIONED
 
 
 def test_a_hessian_is_renewed_when_paid_for_and_sooner_if_slow_but_not_when_about_to_pass():
@@ -89,6 +99,21 @@ def test_a_hessian_is_renewed_when_paid_for_and_sooner_if_slow_but_not_when_abou
     assert [policy.renews_hessian(0.01, 1e4, spent) for spent in (1, 3)] == [False, True]
     assert not policy.renews_hessian(0.3, 1e4, 0.1)
     assert not policy.renews_hessian(0.3, 1, 1)
+
+
+def test_the_exact_hessian_is_the_last_resort_if_it_takes_under_a_minute():
+    near, far = (replace(NARROW, exact_cost=cost) for cost in (1e10, 1e12))
+    assert policy.last_resort(Method.NEWTON, Settings(), near).method is Method.EXACT_NEWTON
+    assert policy.last_resort(Method.NEWTON, Settings(), far) is None
+    assert policy.last_resort(Method.EXACT_NEWTON, Settings(), near) is None
+    assert policy.last_resort(Method.PRECONDITIONED, Settings(solver="stochastic"), near) is None
+
+
+def test_a_path_uses_exact_hessians_where_they_are_cheap_or_start_small_and_moments_where_rows_are_many():
+    assert policy.hessian_budget_of_path(replace(NARROW, exact_cost=30 * PASS)) > 0
+    assert policy.hessian_budget_of_path(replace(WIDE, has_working_set=True)) > 0
+    assert policy.hessian_budget_of_path(WIDE) == 0
+    assert [policy.walks_on_moments(costs.Shape(rows, 50, 50), 100) for rows in (60, 6000)] == [False, True]
 
 
 def test_forecasts_of_epochs():

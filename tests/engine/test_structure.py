@@ -41,7 +41,7 @@ def test_only_the_penalty_reads_its_strengths():
 
 def test_at_most_fifty_named_numbers_steer_a_default_fit():
     """Beside the cost model, they are all constants of a module. 0, 1, 2 and a half are arithmetic."""
-    paths = [path for path in PACKAGE.glob("_solvers/*.py") if path.stem not in NOT_DEFAULT]
+    paths = [path for path in PACKAGE.glob("_solvers/**/*.py") if path.stem not in NOT_DEFAULT]
     paths += [
         PACKAGE / f"_engine/{name}.py" for name in ("driver", "policy", "recovery", "solver", "stopping")
     ]

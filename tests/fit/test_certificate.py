@@ -30,9 +30,11 @@ def random_problem(seed):
 
 @pytest.mark.parametrize("seed", range(60))
 @pytest.mark.parametrize(
-    "route", ["default", "stochastic", "newton", "LOCAL_STEPS", "NEWTON_CG", "unpreconditioned"]
+    "route", ["default", "inexact", "stochastic", "newton", "LOCAL_STEPS", "NEWTON_CG", "unpreconditioned"]
 )
-def test_the_gap_bounds_the_excess(seed, route, monkeypatch):
+def test_the_gap_bounds_the_excess(seed, route, monkeypatch, request):
+    if route != "default":
+        request.getfixturevalue("without_exact_hessians")
     model, X, y, weights = random_problem(seed)
     if route.isupper():
         monkeypatch.setattr(policy, "first_choice", lambda *_: policy.Choice(policy.Method[route], "a test"))

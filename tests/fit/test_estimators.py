@@ -76,6 +76,7 @@ def test_a_search_over_a_pipeline_on_a_data_frame():
 
 
 @pytest.mark.parametrize("n_columns", [8, 3000])
+@pytest.mark.usefixtures("without_exact_hessians")
 def test_one_seed_gives_the_same_bits(n_columns, capsys):
     X, y = make_data("log_loss", 400, n_columns)
     first, again, other = (
@@ -97,6 +98,7 @@ def test_a_pickle_names_nothing_internal():
     np.testing.assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
 
 
+@pytest.mark.usefixtures("without_exact_hessians")
 def test_the_records_of_a_fit():
     model = ADSAGAClassifier(n_jobs=3).fit(*make_data("log_loss"))
     history = pd.DataFrame(model.history_)

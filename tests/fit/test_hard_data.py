@@ -11,8 +11,15 @@ import pytest
 from oracle import LOSSES, assert_optimal, estimator, make_data, objective
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.exceptions import ConvergenceWarning
 
 every_loss = pytest.mark.parametrize("loss", LOSSES)
+
+
+@pytest.fixture(autouse=True, params=["exact", "inexact"])
+def hessians(request):
+    if request.param == "inexact":
+        request.getfixturevalue("without_exact_hessians")
 
 
 @pytest.mark.parametrize("n_jobs", [1, 4])
@@ -179,7 +186,8 @@ def test_a_noise_free_target(loss, n_columns, slope):
 def test_separable_classes_without_a_penalty(loss, n_classes):
     y = np.arange(60) % n_classes
     X = 8 * np.eye(n_classes)[y] + np.random.default_rng(0).normal(size=(60, n_classes))
-    model = estimator(loss, alpha=0).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        model = estimator(loss, alpha=0).fit(X, y)
     assert np.isfinite(model.coef_).all()
     assert model.score(X, y) == 1
 

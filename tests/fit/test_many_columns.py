@@ -8,6 +8,8 @@ from scipy import sparse
 import adsaga
 from adsaga._engine import policy
 
+pytestmark = pytest.mark.usefixtures("without_exact_hessians")
+
 
 def word_counts(loss, n_classes=2, n_rows=1200, n_words=5000):
     """Raw counts with a Zipf vocabulary, sorted by target."""

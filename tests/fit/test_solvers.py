@@ -44,6 +44,7 @@ def test_each_solver_alone_certifies_many_columns(loss, alpha, l1_ratio, solver)
     assert list(model.epochs_by_solver_) == [solver]
 
 
+@pytest.mark.usefixtures("without_exact_hessians")
 def test_newton_goes_on_by_conjugate_gradients_when_its_working_set_outgrows_memory(monkeypatch, capsys):
     monkeypatch.setattr(tuning, "MAX_HESSIAN_CELLS", 60**2)
     X, y = word_counts("squared_error")
@@ -69,6 +70,7 @@ def test_the_stochastic_solver_takes_no_full_step(n_workers, warm_start, monkeyp
     assert sent[moved].all()
 
 
+@pytest.mark.usefixtures("without_exact_hessians")
 def test_newton_sends_no_message_and_auto_uses_both():
     X, y = make_data("log_loss")
     assert ADSAGAClassifier(solver="newton", n_jobs=2).fit(X, y).workers_["updates"] == [0, 0]
@@ -78,6 +80,7 @@ def test_newton_sends_no_message_and_auto_uses_both():
 
 
 @pytest.mark.parametrize("n_workers", [2, 8])
+@pytest.mark.usefixtures("without_exact_hessians")
 def test_threads_and_the_simulator_follow_one_policy(n_workers):
     X, y = make_data("log_loss", 20_000)
     model = ADSAGAClassifier(n_jobs=n_workers)
@@ -87,6 +90,7 @@ def test_threads_and_the_simulator_follow_one_policy(n_workers):
     ] * 2
 
 
+@pytest.mark.usefixtures("without_exact_hessians")
 def test_verbose_2_gives_each_choice_and_its_reason(capsys):
     X, y = make_data("log_loss")
     ADSAGAClassifier(verbose=1).fit(X, y)

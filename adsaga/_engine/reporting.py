@@ -1,0 +1,95 @@
+"""What a fit of a linear model shows of itself: its history, and at the end any reason to doubt it."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from adsaga._data.problem import Problem
+from adsaga._data.shard import Shard
+from adsaga._engine.driver import Report
+from adsaga._engine.settings import Settings
+from adsaga._engine.stopping import Estimate, Progress
+from adsaga._engine.tuning import NEAR, ORDER
+from adsaga._types import EPSILON, Floats
+
+#: A smaller `tol` asks for the last digit that rounding allows, so falling short of it is no news.
+LEAST_PROMISED_TOL = 1e-10
+
+
+@dataclass
+class Reporter:
+    problem: Problem
+    settings: Settings
+    began: float
+    history: dict[str, list[float]] = field(
+        default_factory=lambda: {"epoch": [], "seconds": [], "objective": [], "gap": []}
+    )
+
+    def progress(self, report: Report[Estimate]) -> Progress:
+        problem, estimate = self.problem, report.iterate
+        objective, gap = estimate.objective, estimate.gap
+        if report.ending and problem.centres is not None:  # the caller's intercept is as coarse as its terms
+            error = EPSILON * float(np.abs(problem.centres) @ np.abs(estimate.x[:-1]).sum(axis=1))
+            gap = min(gap + problem.curvature * error**2, objective)
+        record = report.epoch, time.perf_counter() - self.began, objective, gap
+        for values, value in zip(self.history.values(), record, strict=True):
+            values.append(float(value))
+        x = problem.centred(estimate.x, -1)
+        progress = Progress(x, problem.classes, self.history, report.ending, report.epochs_by_solver)
+        progress.excess = min(estimate.excess, gap)
+        if report.ending:
+            self._tighten_earlier_gaps(objective - gap)
+            progress.warning = self._separation(report) or self._shortfall(report.ending, objective, gap)
+        return progress
+
+    def _tighten_earlier_gaps(self, lower_bound: float) -> None:
+        """A bound on the minimum holds for every model, those before it too."""
+        gaps = self.history["gap"]
+        for at, objective in enumerate(self.history["objective"][:-1]):
+            gaps[at] = min(gaps[at], max(objective - lower_bound, gaps[-1]))
+
+    def _separation(self, report: Report[Estimate]) -> str | None:
+        problem = self.problem
+        if problem.penalty or problem.classes is None or report.ending == "stopped":
+            return None
+        is_sure = problem.shards.ask(_count_rows_in_doubt, report.iterate.x) == 0
+        if not is_sure.any():
+            return None
+        labels = problem.classes[is_sure].tolist() if problem.loss.width > 1 and not is_sure.all() else None
+        which = f"the rows of {labels} are separable from the rest" if labels else "the classes are separable"
+        return f"{which}, so with alpha=0 nothing fixes the size of the coefficients; set alpha above 0"
+
+    def _shortfall(self, ending: str, objective: float, gap: float) -> str | None:
+        problem, tol = self.problem, self.settings.tol
+        if ending == "max_iter":
+            limit = self.settings.max_iter
+            return f"stopped at max_iter={limit} {_with_gap(gap, objective, tol)}; raise max_iter"
+        if ending == "stopped" or gap <= tol * objective or tol < LEAST_PROMISED_TOL:
+            return None
+        is_exact_fit = objective <= EPSILON * max(problem.constant_loss, EPSILON * problem.zero_loss)
+        if is_exact_fit and not problem.penalty:
+            return None
+        if is_exact_fit or gap < ORDER * problem.rounding(objective):
+            cause = "the model fits y so closely that the objective is at the limit of floating point"
+        elif self.settings.may_be_exact:
+            cause = "the columns are too nearly dependent, or too large, for so weak a penalty"
+        else:
+            cause = "these steps can get no closer in floating point, though the default solver's may"
+        remedy = "drop or rescale columns, or raise alpha"
+        if gap < NEAR * ORDER * objective:
+            remedy += f", or accept it with tol={ORDER ** math.ceil(math.log10(2 * gap / objective)):g}"
+        return f"stopped {_with_gap(gap, objective, tol)}, because {cause}; {remedy}"
+
+
+def _with_gap(gap: float, objective: float, tol: float) -> str:
+    share = gap / objective if objective else 0.0
+    return f"with a duality gap of {gap:.3g}, which is {share:.3g} of the objective (tol={tol:g})"
+
+
+def _count_rows_in_doubt(shard: Shard, x: Floats) -> Floats:
+    """For each output. If none of two classes' rows is, x itself separates them."""
+    shard.evaluate(x, with_gradient=False)
+    least_doubt = NEAR * ORDER if shard.loss.couples_outputs else 0.5
+    return shard.weights @ (np.abs(shard.slopes) >= least_doubt)

@@ -1,0 +1,71 @@
+# Copies of some of a matrix's columns.
+
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t
+
+
+def take_columns(Matrix matrix, const Py_ssize_t[::1] columns, Py_ssize_t most_entries):
+    """The columns as they are read, in float64. Those of a sparse matrix have up to `most_entries`."""
+    if matrix.is_sparse:
+        return _take_sparse(matrix, columns, most_entries)
+    return Matrix(take_dense(matrix, columns, np.ones(columns.shape[0])), columns.shape[0])
+
+
+def take_dense(Matrix matrix, const Py_ssize_t[::1] columns, const double[::1] scales):
+    """Ascending columns of a dense matrix, each times its scale."""
+    cdef Py_ssize_t i, t, count = columns.shape[0]
+    taken = np.empty((matrix.n_rows, count))
+    cdef double[:, ::1] out = taken
+    cdef double[::1] centres = np.take(matrix.centre_array, columns) if matrix.centres else np.zeros(count)
+    cdef const float *singles
+    cdef const double *doubles
+    with nogil:
+        for i in range(matrix.n_rows if count else 0):
+            singles = <const float *> matrix.values + matrix.start(i)
+            doubles = <const double *> matrix.values + matrix.start(i)
+            if matrix.single_precision:
+                for t in range(count):
+                    out[i, t] = (singles[columns[t]] - centres[t]) * scales[t]
+            elif columns[count - 1] - columns[0] == count - 1:  # a run, which the compiler can vectorise
+                doubles += columns[0]
+                for t in range(count):
+                    out[i, t] = (doubles[t] - centres[t]) * scales[t]
+            else:
+                for t in range(count):
+                    out[i, t] = (doubles[columns[t]] - centres[t]) * scales[t]
+    return taken
+
+
+def add_transpose(double[:, ::1] square):
+    """In place, and tile by tile, so that both sides stay in cache."""
+    cdef Py_ssize_t top, left, i, j, size = square.shape[0]
+    with nogil:
+        for top in range(0, size, 32):
+            for left in range(0, top + 1, 32):
+                for i in range(top, min(top + 32, size)):
+                    for j in range(left, min(left + 32, i + 1)):
+                        square[i, j] += square[j, i]
+                        square[j, i] = square[i, j]
+
+
+cdef _take_sparse(Matrix matrix, const Py_ssize_t[::1] columns, Py_ssize_t most_entries):
+    cdef Batch batch = Batch(matrix)
+    cdef Py_ssize_t i, t, count = 0
+    cdef int32_t[::1] positions = np.full(matrix.n_columns, -1, np.int32)
+    cdef Row *row
+    room = most_entries + 1
+    arrays = np.empty(room), np.empty(room, np.int32), np.zeros(matrix.n_rows + 1, np.int64)
+    cdef double[::1] values = arrays[0]
+    cdef int32_t[::1] places = arrays[1]
+    cdef int64_t[::1] starts = arrays[2]
+    with nogil:
+        for t in range(columns.shape[0]):
+            positions[columns[t]] = t
+        for i in range(matrix.n_rows):
+            row = batch.load(0, i)
+            for t in range(row.length):
+                values[count], places[count] = row.values[t], positions[row.columns[t]]
+                count += (places[count] >= 0) & (count < most_entries)
+            starts[i + 1] = count
+    return Matrix(arrays[0], columns.shape[0], arrays[1], arrays[2])

@@ -1,0 +1,84 @@
+"""The quadratic model of a subproblem: the form of its Hessian, and the gap that its steps can prove."""
+
+import math
+from typing import NamedTuple
+
+from adsaga._engine import costs, tuning
+from adsaga._objective.certificate import Check
+from adsaga._solvers.exact.hessians import GramHessian, Hessian, OrthogonalHessian, Step
+from adsaga._solvers.exact.row_space import RowSpaceHessian
+from adsaga._solvers.exact.subproblem import Dual, Subproblem
+from adsaga._types import Floats
+
+
+class Form(NamedTuple):
+    build: type[Hessian]
+    cost_in_steps: float
+
+
+def hessian_forms(problem: Subproblem) -> list[Form]:
+    """Those that fit in memory: the cheapest first, and then any that are more accurate."""
+    shape, forms = problem.shape, []
+    cost = shape.gram_cost
+    if shape.cells <= tuning.MAX_HESSIAN_CELLS:
+        forms.append(Form(GramHessian, cost / shape.step_cost))
+        if shape.orthogonal_cost < costs.LAST_RESORT:
+            forms.append(Form(OrthogonalHessian, shape.orthogonal_cost / shape.step_cost))
+    is_wide = cost > costs.NEGLIGIBLE and (problem.terms[1] == 0).sum() < shape.n_rows < shape.n_columns / 2
+    if is_wide and shape.transposed.cells <= tuning.MAX_HESSIAN_CELLS:
+        return [Form(RowSpaceHessian, 0.0), *(forms if cost < costs.LAST_RESORT else [])]
+    return forms
+
+
+class Model:
+    """`dual` holds the slopes behind the latest gap, and `noise` the rounding of their correlations."""
+
+    dual: Dual
+    noise = 0.0
+
+    def __init__(self, problem: Subproblem, curvature: Floats) -> None:
+        self.problem, self.forms = problem, hessian_forms(problem)
+        self.hessian = self.forms[0].build(problem, curvature)
+
+    def penalise(self, terms: Floats) -> None:
+        self.terms = terms
+        self.hessian.penalise(terms)
+
+    def renew(self, curvature: Floats) -> None:
+        self.hessian = self.forms[0].build(self.problem, curvature)
+        self.hessian.penalise(self.terms)
+
+    def sharpen(self) -> bool:
+        """Change to a more accurate form, if the latest step had to do with pivots near rounding."""
+        if len(self.forms) == 1 or self.hessian.least_pivot > tuning.CHOLESKY_JITTER * tuning.ORDER**2:
+            return False
+        del self.forms[0]
+        self.renew(self.hessian.curvature)
+        return True
+
+    def step(self, x: Floats, gradient: Floats) -> Step:
+        return self.hessian.step(x, gradient, self.noise)
+
+    def slopes_after(self, slopes: Floats, move: Floats) -> Floats:
+        shard = self.problem.shard
+        return slopes + shard.loss.respond(self.hessian.curvature, shard.multiply(self.problem.rows, move))
+
+    def gap(self, check: Check, slopes: Floats, step: Step, wanted: float) -> float:
+        """At the latest check, by the slopes that the step predicts.
+
+        What is left of the step's equations is solved for again, as long as that gains on `wanted`.
+        """
+        problem, shard, best, left = self.problem, self.problem.shard, math.inf, math.inf
+        while True:
+            slopes = shard.loss.feasible(self.slopes_after(slopes, step.move), shard.targets)
+            dual = problem.dual(check, slopes)
+            gap = problem.gap(check, self.terms, dual, self.noise)
+            if gap < best:
+                best, self.dual = gap, dual
+            is_hopeless = dual.loss_gap > wanted > 0 and best < check.objective
+            if best <= wanted or is_hopeless:
+                return best
+            step = self.step(step.target, dual.correlations)
+            before, left = left, step.decrement
+            if not left < before / 2:
+                return best

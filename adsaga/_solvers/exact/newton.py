@@ -1,0 +1,171 @@
+"""Proximal Newton on all columns of a subproblem. The Hessian and its factor outlive each penalty."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from adsaga import _core
+from adsaga._engine import policy, recovery, tuning
+from adsaga._engine.settings import Settings
+from adsaga._solvers.bracketing import length_of_least
+from adsaga._solvers.exact.hessians import Step
+from adsaga._solvers.exact.interior_point import ClippedLine, central_path, clipped_line
+from adsaga._solvers.exact.model import Model
+from adsaga._solvers.exact.subproblem import Point, Subproblem, repriced
+from adsaga._types import TINY, Floats
+
+
+class Newton:
+    def __init__(self, problem: Subproblem, x: Floats, settings: Settings) -> None:
+        self.problem, self.shard, self.settings = problem, problem.shard, settings
+        self.check = problem.check(x, problem.terms)
+        self.model, self.age = Model(problem, self.shard.curvature()), 0  # in steps
+
+    def minimise(self, alpha: float) -> Iterator[Point]:
+        """Yields the start, and the model after each step."""
+        self.terms, self.lower_bound = self.problem.scaled_terms(alpha), 0.0
+        self.check = repriced(self.check, self.terms)
+        self.model.penalise(self.terms)
+        for n_steps, point in enumerate(self._points()):
+            if n_steps >= self.settings.max_iter and not point.ending:
+                self.check = self.problem.check(point.x, self.terms)
+                self._measure()
+                gap = self._certified(self._renew())[1]
+                point = Point(self.check.x, self.check.objective, gap, point.excess, 1, "max_iter")
+            yield point if n_steps else point._replace(epochs=0)
+            if point.ending:
+                return
+
+    def _points(self) -> Iterator[Point]:
+        before, least, length, gain, n_idle, n_short = math.inf, math.inf, 1.0, math.inf, 0, 0
+        while True:
+            self._measure()
+            check, step = self.check, self._renewed_if_due(before, length)
+            n_idle = 0 if gain > self.blur or step.decrement < least / 2 else n_idle + 1
+            # Newton's step shows which coefficients belong at zero, and none may be left just beside it.
+            may_end = n_idle or (step.decrement < 2 * self.wanted and not check.x[step.target == 0].any())
+            gap, ending = min(check.objective - self.lower_bound + self.blur, check.objective), None
+            if may_end:
+                step, gap = self._certified(step)
+                is_spent = n_idle >= tuning.PATIENCE or not step.decrement
+                ending = "certified" if gap <= self.settings.tol * check.objective else "rounding" * is_spent
+            yield Point(check.x, check.objective, gap, step.decrement / 2, 1, ending or None)
+            before, least = step.decrement, min(least, step.decrement)
+            length = self._take(step)
+            gain, n_short = check.objective - self.check.objective, n_short + (length < 0.5)
+            is_jammed = length < 0.5 and n_short == tuning.PATIENCE
+            if is_jammed and (line := clipped_line(self.shard.loss, self.shard.targets)):
+                yield from self._follow_central_path(line)
+                before, least, length, gain = math.inf, math.inf, 0.0, math.inf
+
+    def _measure(self) -> None:
+        slope_size = self.problem.root_mean_square(self.shard.slopes)
+        self.model.noise, self.blur = (
+            self.problem.noise(slope_size),
+            self.problem.blur(self.check, slope_size),
+        )
+        self.wanted = max(self.settings.tol * self.check.objective, self.blur, TINY)
+
+    def _step(self) -> Step:
+        return self.model.step(self.check.x, self.check.gradient)
+
+    def _renew(self) -> Step:
+        self.model.renew(self.shard.curvature())
+        self.age = 0
+        return self._step()
+
+    def _renewed_if_due(self, before: float, length: float) -> Step:
+        """The next step, given the last one's decrement and length."""
+        if self.age and length < 1:
+            return self._renew()
+        step = self._step()
+        contraction, cost = step.decrement / before, self.model.forms[0].cost_in_steps
+        if self.age and policy.renews_exact_hessian(contraction, step.decrement / self.wanted, cost):
+            step = self._renew()
+        is_slow = step.decrement > max(tuning.SUFFICIENT_GAIN * before, self.blur) and length >= 1
+        return self._step() if is_slow and self.model.sharpen() else step
+
+    def _take(self, step: Step) -> float:
+        """Move to the step's target, or to the best point on that line. Returns how far along it is."""
+        problem, start, margins = self.problem, self.check, self.shard.margins.copy()
+        self.check = problem.check(step.target, self.terms)
+        self.age += not self.shard.loss.is_quadratic
+        gain, forecast = start.objective - self.check.objective, step.decrement / 2
+        may_extend = gain > max(forecast * (1 + tuning.SUFFICIENT_GAIN / 2), self.blur) and problem.all_smooth
+        if not may_extend and recovery.judge_step(gain, forecast, self.blur) is not recovery.Step.BAD:
+            return 1.0
+        length = self._search(start.x, step, margins, math.inf if may_extend else 1.0)
+        if length != 1:
+            self.check = problem.check(
+                np.clip(start.x + length * step.move, *self.terms[2:, :, None]), self.terms
+            )
+        if self.check.objective <= start.objective + self.blur:
+            return length
+        self.check = problem.check(start.x, self.terms)
+        return 0.0
+
+    def _search(self, x: Floats, step: Step, margins: Floats, longest: float) -> float:
+        shard, (thresholds, ridge), move = self.shard, self.terms[:2, :, None], step.move
+        kernel, slopes, velocity = (
+            shard.loss.kernel(),
+            np.empty_like(margins),
+            shard.multiply(self.problem.rows, move),
+        )
+        weighted, kinks = velocity * (shard.weights / shard.n_rows)[:, None], thresholds * move
+        tilt, bend, has_kinks = np.vdot(ridge * x, move), np.vdot(ridge * move, move), kinks.any()
+
+        def slope_at(length: float) -> float:
+            _core.evaluate_losses(kernel, margins + length * velocity, shard.targets, shard.weights, slopes)
+            crossing = np.vdot(kinks, np.sign(x + length * move)) if has_kinks else 0.0
+            return float(np.vdot(slopes, weighted) + tilt + length * bend + crossing)
+
+        return length_of_least(slope_at, step.decrement, longest)
+
+    def _certified(self, step: Step) -> tuple[Step, float]:
+        """The gap, by a better Hessian if this one does not get it down to what is wanted."""
+        gap = self._gap(self.shard.slopes, step)
+        if self.age and not (gap <= self.wanted and self.problem.has_proof):
+            gap = self._gap(self.shard.slopes, step := self._renew())
+        # A Gram matrix can hide a direction in which the gradient is no more than rounding.
+        while self.model.sharpen():
+            self.lower_bound = 0.0
+            gap = self._gap(self.shard.slopes, step := self._step())
+        return step, gap
+
+    def _gap(self, slopes: Floats, step: Step) -> float:
+        objective = self.check.objective
+        if not self.problem.has_proof:
+            return min(tuning.FORECAST_MARGIN * step.decrement / 2 + self.blur, objective)
+        gap = self.model.gap(self.check, slopes, step, self.wanted - self.blur)
+        self.lower_bound = max(self.lower_bound, objective - gap - self.blur)
+        return min(min(gap, max(objective - self.lower_bound, 0.0)) + self.blur, objective)
+
+    def _follow_central_path(self, line: ClippedLine) -> Iterator[Point]:
+        """It ends with a certified point, or at the best that it found, for Newton's steps to go on from."""
+        best, before, n_idle = self.check, math.inf, 0
+        for stage in central_path(self.model, best.x, line):
+            self.check, noise = self.problem.check(stage.step.target, self.terms), self.model.noise
+            self._measure()
+            self.model.noise, ending, is_near = noise, None, stage.complementarity < self.wanted
+            gap = (
+                self._gap(stage.slopes, stage.step)
+                if is_near and self.problem.has_proof
+                else self.check.objective
+            )
+            if gap <= self.settings.tol * self.check.objective:
+                best, ending = self.check, "certified"
+            best = min(self.check, best, key=lambda check: check.objective) if not ending else best
+            yield Point(
+                best.x,
+                best.objective,
+                min(best.objective, gap if ending else math.inf),
+                stage.complementarity,
+                1,
+                ending,
+            )
+            n_idle = n_idle + 1 if is_near or not stage.complementarity < before else 0
+            before = stage.complementarity
+            if n_idle > 2 * tuning.PATIENCE or not stage.complementarity > self.blur:
+                break
+        self.check, self.age = self.problem.check(best.x, self.terms), 1

@@ -1,0 +1,91 @@
+"""With more columns than rows, an L2 penalty keeps the model in the span of the rows.
+
+In an orthonormal basis of that span the problem is the same, with only as many columns as rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from adsaga import _core
+from adsaga._engine.settings import Settings
+from adsaga._solvers.exact.model import hessian_forms
+from adsaga._solvers.exact.newton import Newton
+from adsaga._solvers.exact.row_space import greatest_give
+from adsaga._solvers.exact.subproblem import Point, Subproblem
+from adsaga._solvers.grams import row_gram
+from adsaga._types import ROUNDING, TINY, Floats
+
+
+class RowBasis:
+    """Columns that are free, bounded or far larger than the rest stay out of it, as they are."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem, shard, ridge = problem, problem.shard, problem.basis_ridge
+        gives = np.where(
+            problem.is_smooth & (ridge > 0), problem.lengths**2 / np.maximum(ridge, TINY), np.inf
+        )
+        is_apart = gives > greatest_give(gives, shard.n_rows, 1.0)
+        self.apart, self.scales = is_apart.nonzero()[0], ~is_apart * (gives > 0) / np.maximum(ridge, TINY)
+        kernel = row_gram(shard, self.scales)
+        # Scaled, so that a short row is not taken for the rounding of a long one.
+        norms = np.sqrt(np.maximum(kernel.diagonal(), TINY))[:, None]
+        factor, pivots, rank, _ = lapack.dpstrf(kernel / norms / norms.T, ROUNDING * len(norms), lower=True)
+        order = pivots.astype(np.intp) - 1
+        factor = np.tril(factor[:, :rank]) * norms[order]
+        self.rows, self.triangle = order[:rank].copy(), factor[:rank]
+        coordinates = np.zeros((shard.n_rows, rank + len(self.apart) - 1))
+        coordinates[order, :rank] = factor
+        positions = np.full(len(ridge), -1, np.int32)
+        positions[self.apart[:-1]] = rank + np.arange(len(self.apart) - 1)
+        if len(self.apart) > 1:
+            _core.gather(shard.matrix, problem.rows, np.ones(shard.n_rows), positions, coordinates)
+        terms = np.hstack(
+            [np.tile([[0], [problem.has_proof], [-np.inf], [np.inf]], rank), problem.terms[:, self.apart]]
+        )
+        lengths = np.append(np.sqrt(shard.weights @ coordinates**2 / shard.n_rows), shard.bias)
+        matrix = _core.Matrix(coordinates, coordinates.shape[1])
+        self.reduced = problem.on(matrix, terms, lengths, np.ones(len(lengths)))
+
+    def reduce(self, x: Floats) -> Floats:
+        inside, coordinates = x * (self.scales > 0)[:, None], np.zeros((len(self.rows), x.shape[1]))
+        if inside.any():
+            coordinates = solve_triangular(
+                self.triangle, self.problem.shard.multiply(self.rows, inside), lower=True
+            )
+        return np.vstack([coordinates, x[self.apart]])
+
+    def expand(self, reduced: Floats) -> Floats:
+        shares = reduced[: len(self.rows)]
+        if len(shares):
+            shares = solve_triangular(self.triangle, shares, trans="T", lower=True, check_finite=False)
+        x = np.zeros((len(self.scales), reduced.shape[1]))
+        _core.accumulate(self.problem.shard.matrix, 0.0, self.rows, np.ascontiguousarray(shares), x)
+        x *= self.scales[:, None]
+        x[self.apart] = reduced[len(self.rows) :]
+        return x
+
+
+def in_row_basis(problem: Subproblem, x: Floats, alphas: Floats, settings: Settings) -> Iterator[Point]:
+    """Each gap is proved on the caller's columns. If the basis was too coarse for that, they take over."""
+    basis = RowBasis(problem)
+    newton = Newton(basis.reduced, basis.reduce(x), settings)
+    for alpha in alphas:
+        *steps, last = newton.minimise(alpha)
+        yield from (point._replace(x=x, gap=point.objective) for point in steps)
+        x, terms = basis.expand(last.x), problem.scaled_terms(alpha)
+        check = problem.check(x, terms, with_gradient=False)
+        blur = problem.blur(check, problem.root_mean_square(problem.shard.slopes))
+        if problem.has_proof:
+            dual = problem.dual(check, newton.model.dual.slopes)
+            gap = problem.gap(check, terms, dual, newton.model.noise) + blur
+        else:
+            gap = last.gap + abs(check.objective - last.objective)
+        point = last._replace(x=x, objective=check.objective, gap=min(gap, check.objective))
+        if gap <= settings.tol * check.objective or last.ending == "max_iter" or not hessian_forms(problem):
+            shortfall = "max_iter" if last.ending == "max_iter" else "rounding"
+            yield point._replace(ending="certified" if gap <= settings.tol * check.objective else shortfall)
+        else:
+            yield point._replace(ending=None)
+            yield from Newton(problem, x, settings).minimise(alpha)

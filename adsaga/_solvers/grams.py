@@ -1,0 +1,68 @@
+"""Gram matrices of one shard: of its columns over some rows, and of its rows over some columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from adsaga import _core
+from adsaga._data.layout import view_rows
+from adsaga._data.shard import Shard
+from adsaga._engine import costs
+from adsaga._types import Floats, Indices
+
+#: Data is copied to dense blocks of about this many numbers, which stay in cache.
+_BLOCK_CELLS = 2**17
+
+
+def dense_blocks(
+    shard: Shard,
+    rows: Indices,
+    scales: Floats,
+    positions: np.ndarray,
+    size: int,
+    growth: int = 1,
+    dtype: type = np.float64,
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Scaled rows, with column j at positions[j]. The caller will make a block `growth` times as large."""
+    for start, stop in shard.ranges(len(rows), max(_BLOCK_CELLS // (size * growth + 1), size, 1)):
+        block: np.ndarray = np.zeros((stop - start, size), dtype)
+        _core.gather(shard.matrix, rows[start:stop], scales[start:stop], positions, block)
+        yield slice(start, stop), block
+
+
+def add_gram(
+    shard: Shard, rows: Indices, weights: Floats, positions: np.ndarray, gram: Floats, dtype: type
+) -> None:
+    """Fill a matrix of zeros with the weighted sum of these rows' outer products."""
+    size = len(gram)
+    entries = min(shard.matrix.n_entries / shard.n_rows + 1, size)
+    pairwise_cost, product_cost = costs.of_gram_row(entries, size)
+    if shard.matrix.is_sparse and pairwise_cost < product_cost:
+        for start, stop in shard.chunks(entries, len(rows)):
+            _core.add_half_gram(shard.matrix, rows[start:stop], weights[start:stop], positions, gram)
+        _core.add_transpose(gram)
+        return
+    shard.work += len(rows) * (1 + product_cost / (2 * entries))
+    largest = weights.max()  # taken out, since float32 has little range
+    for _, block in dense_blocks(shard, rows, np.sqrt(weights / largest), positions, size, dtype=dtype):
+        gram += block.T @ block
+    gram *= largest
+
+
+def row_gram(shard: Shard, weights: Floats) -> Floats:
+    """X diag(weights) X', where X ends with the intercept's column."""
+    matrix, n_rows, columns = shard.matrix, shard.n_rows, weights[:-1].nonzero()[0]
+    gram = np.zeros((n_rows, n_rows))
+    if matrix.is_sparse and len(columns):
+        values, places, starts = _core.take_columns(matrix, columns, matrix.n_entries).arrays
+        transposed = sparse.csr_array((values, places, starts), shape=(n_rows, len(columns))).T.tocsr()
+        swapped = Shard(view_rows(transposed, 0, len(columns)), columns, weights)
+        positions = np.append(np.arange(n_rows), -1).astype(np.int32)
+        add_gram(swapped, np.arange(len(columns)), weights[columns], positions, gram, np.float64)
+    else:
+        roots = np.sqrt(weights[columns])
+        for start, stop in shard.ranges(len(columns), max(_BLOCK_CELLS // n_rows, n_rows)):
+            block = _core.take_dense(matrix, columns[start:stop], roots[start:stop])
+            gram += block @ block.T
+    return gram + weights[-1] * shard.bias

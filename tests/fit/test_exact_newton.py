@@ -1,0 +1,159 @@
+"""Small, wide and ill-conditioned problems, which the exact Hessian solves. Any warning fails a test."""
+
+import re
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from oracle import LOSSES, assert_optimal, estimator, make_data, objective
+from scipy import optimize, sparse
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris, load_wine
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.preprocessing import PolynomialFeatures
+
+from adsaga import ADSAGAClassifier, ADSAGARegressor, _core
+
+
+def polynomials(degree, load, **options):
+    X, y = load(return_X_y=True, **options)
+    return PolynomialFeatures(degree, include_bias=False).fit_transform(X), y
+
+
+def assert_certified_soon(model, X, y, least=None):
+    model.fit(X, y)
+    assert model.dual_gap_ <= model.tol * model.objective_
+    assert model.n_iter_ < 100
+    assert objective(model, X, y) == pytest.approx(least or model.objective_, rel=2e-6)
+
+
+def test_ridge_with_far_more_columns_than_rows():
+    random = np.random.default_rng(5)
+    X = random.normal(size=(40, 12000))
+    y = X[:, :3].sum(axis=1) + random.normal(size=40)
+    model, peer = ADSAGARegressor().fit(X, y), Ridge(alpha=40e-4).fit(X, y)
+    np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-10)
+    assert model.n_iter_ <= 3
+
+
+@pytest.mark.parametrize("n_rows", [10, 30, 50, 80])
+def test_with_no_penalty_a_wide_fit_is_the_shortest(n_rows):
+    X, y = make_data("squared_error", n_rows, 5000)
+    np.testing.assert_allclose(ADSAGARegressor(alpha=0).fit(X, y).coef_, LinearRegression().fit(X, y).coef_)
+
+
+def test_an_elastic_net_that_uses_far_more_columns_than_rows():
+    random = np.random.default_rng(5)
+    X = random.normal(size=(80, 7000)) + random.normal(size=(80, 4)) @ random.normal(size=(4, 7000)) + 8
+    y = 1e4 * (X[:, :20].sum(axis=1) + random.normal(size=80))
+    assert_certified_soon(ADSAGARegressor(l1_ratio=0.5), X, y, 695.5744)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("l1_ratio", [0, 0.05, 1])
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array, np.float32])
+def test_wide_data_under_every_loss_and_penalty(loss, l1_ratio, layout):
+    X, y = make_data(loss, n_rows=20, n_columns=300, n_classes=3, density=0.5)
+    X = layout(X + (X != 0))
+    model = estimator(loss, alpha=0.02, l1_ratio=l1_ratio).fit(X, y)
+    assert_optimal(model, X, y)
+    assert set(model.epochs_by_solver_) == {"newton"}
+
+
+@pytest.mark.parametrize(("degree", "alpha", "least"), [(3, 1e-4, 604.9191), (2, 1e-8, 1208.39115)])
+def test_a_lasso_on_raw_polynomials(degree, alpha, least):
+    X, y = polynomials(degree, load_diabetes, scaled=False)
+    assert_certified_soon(ADSAGARegressor(alpha=alpha, l1_ratio=1), X, y, least)
+
+
+@pytest.mark.parametrize(
+    ("degree", "load", "least"), [(2, load_breast_cancer, 1.3072195e-6), (3, load_wine, None)]
+)
+def test_a_squared_hinge_on_separable_raw_polynomials(degree, load, least):
+    assert_certified_soon(ADSAGAClassifier("squared_hinge"), *polynomials(degree, load), least)
+
+
+@pytest.mark.parametrize(
+    ("column", "y", "least"),
+    [
+        (np.array([1.70, 1.71, 1.73, 1.74, 1.78]) * 1e18, [2, 1, 4, 3, 7], 0.29639175),
+        (np.array([6, 9, 15, 27]) * 1e16, [1, 4, 2, 6], 0.69565217),
+    ],
+)
+def test_one_huge_column(column, y, least):
+    assert_certified_soon(ADSAGARegressor(), column[:, None], np.array(y, float), least)
+
+
+def test_raw_powers_without_a_penalty_are_fitted_or_the_warning_says_why(recwarn):
+    X, y = np.arange(1000.0, 1025)[:, None] ** np.arange(1, 6), np.cos(0.3 * np.arange(25) + 1)
+    model = ADSAGARegressor(alpha=0).fit(X, y)
+    residuals = [
+        sum(Fraction(a) * Fraction(w) for a, w in zip(row, model.coef_, strict=True))
+        + Fraction(model.intercept_)
+        - Fraction(target)
+        for row, target in zip(X, y, strict=True)
+    ]
+    excess = float(sum(residual**2 for residual in residuals)) / 50 - 8.098e-5
+    assert excess < model.dual_gap_ + 1e-8
+    assert excess < 1e-8 or "nearly dependent" in str(recwarn.pop(ConvergenceWarning).message)
+    recwarn.clear()
+
+
+def test_zeros_are_exact():
+    assert ADSAGAClassifier("squared_hinge", l1_ratio=1).fit(*load_iris(return_X_y=True)).coef_[0, 3] == 0
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"), [([1, 0, 0], "classes are separable"), ([0, 1, 2], r"\[0\] are sep")]
+)
+def test_separable_classes_without_a_penalty_are_named(labels, words):
+    X, y = load_iris(return_X_y=True)
+    with pytest.warns(ConvergenceWarning, match=words):
+        ADSAGAClassifier(alpha=0).fit(X, np.take(labels, y))
+
+
+def test_the_tol_that_a_warning_suggests_is_met():
+    X, y = make_data("squared_error", n_rows=12, n_columns=11)
+    with pytest.warns(ConvergenceWarning, match="limit of floating point") as caught:
+        ADSAGARegressor(alpha=1e-22, tol=1e-10).fit(X, y)
+    ADSAGARegressor(alpha=1e-22, tol=float(re.findall(r"with tol=(\S+)", str(caught[0].message))[0])).fit(
+        X, y
+    )
+
+
+def test_the_history_shows_progress_from_the_first_check():
+    history = ADSAGAClassifier().fit(*load_breast_cancer(return_X_y=True)).history_
+    excesses = np.array(history["objective"]) - history["objective"][-1]
+    assert (excesses <= history["gap"]).all()
+    assert (np.array(history["gap"]) <= excesses + 1e-6 * history["objective"][-1]).all()
+
+
+@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("is_orthogonal", [False, True])
+def test_the_active_set_finds_the_minimum_of_a_bounded_lasso(seed, is_orthogonal):
+    random, size = np.random.default_rng(seed), 9
+    A, gradient = random.normal(size=(12, size)), random.normal(size=(size, 1))
+    lower = np.where(random.random(size) < 0.3, -0.1 * random.integers(2, size=size), -np.inf)
+    upper = np.where(random.random(size) < 0.3, 0.1, np.inf)
+    thresholds = random.random(size) * (random.random(size) < 0.8)
+    x = np.clip(random.normal(size=size) * (random.random(size) < 0.5), lower, upper)[:, None]
+    factor = (
+        _core.OrthogonalFactor(A.T.copy(), 1e-13)
+        if is_orthogonal
+        else _core.CholeskyFactor(A.T @ A, np.zeros(size), 1e-13)
+    )
+    terms, target, move = (
+        np.array([thresholds, np.zeros(size), lower, upper]),
+        np.zeros_like(x),
+        np.zeros_like(x),
+    )
+    _core.ActiveSet(factor, size).minimise(np.arange(size), x, gradient, terms, 0.0, target, move)
+
+    def value(up_and_down):
+        step = up_and_down[:size] - up_and_down[size:] - x[:, 0]
+        return gradient[:, 0] @ step + np.square(A @ step).sum() / 2 + np.tile(thresholds, 2) @ up_and_down
+
+    bounds = [(0, limit) for limit in (*upper, *-lower)]
+    least = optimize.minimize(value, np.zeros(2 * size), bounds=bounds, options={"ftol": 0}).fun
+    assert ((lower <= target[:, 0]) & (target[:, 0] <= upper)).all()
+    assert value(np.maximum(np.append(target, -target), 0)) <= least + 1e-9

@@ -1,0 +1,78 @@
+"""Every way along a path gives certified points, and those of single fits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from oracle import LOSSES, estimator, make_data, objective, optimum
+from scipy import sparse
+
+from adsaga._engine import policy
+from adsaga._solvers.path import Grid, solve_path
+from adsaga._transports.threads import ThreadCluster
+
+
+def walk(model, X, y, alphas, n_workers=1):
+    unit = model.set_params(alpha=1.0)
+    dataset, settings = unit._dataset(X, y, None), unit._settings()
+    with ThreadCluster(dataset, n_workers, n_workers) as cluster:
+        return list(solve_path(cluster, unit._objective(), replace(settings, seed=0), alphas))
+
+
+def assert_all_optimal(model, X, y, points):
+    for alpha, progress in points:
+        model.alpha, model.coef_, model.intercept_ = alpha, progress.x[:-1].T, progress.x[-1]
+        reached, record = objective(model, X, y), progress.record
+        assert progress.warning is None
+        assert record["gap"] <= 1e-6 * record["objective"]
+        assert record["objective"] == pytest.approx(reached, rel=1e-9)
+        assert reached - optimum(model, X, y) <= record["gap"] + 1e-13
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+@pytest.mark.parametrize("shape", [(3000, 6), (25, 200)])
+def test_tall_and_wide_paths(loss, l1_ratio, shape):
+    X, y = make_data(loss, *shape)
+    model = estimator(loss, l1_ratio=l1_ratio)
+    assert_all_optimal(model, X + 3, y, walk(model, X + 3, y, Grid(30), n_workers=2)[::7])
+
+
+@pytest.mark.parametrize("solver", ["stochastic", "newton"])
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_one_fit_for_each_penalty(solver, l1_ratio, monkeypatch):
+    monkeypatch.setattr(policy, "hessian_budget_of_path", lambda situation: 0.0)
+    X, y = make_data("log_loss", 300, 40, density=0.2)
+    model = estimator("log_loss", l1_ratio=l1_ratio, solver=solver)
+    points = walk(model, sparse.csr_array(X), y, Grid(6, 1e-2))
+    assert_all_optimal(model, X, y, points)
+    assert set(points[-1][1].epochs_by_solver) == {solver}
+
+
+def test_a_working_set_that_outgrows_its_budget_hands_over(monkeypatch):
+    monkeypatch.setattr(policy, "hessian_budget_of_path", lambda situation: 3e5)
+    X, y = make_data("log_loss", 150, 500, density=0.3)
+    model = estimator("log_loss", l1_ratio=1)
+    assert_all_optimal(model, X, y, walk(model, X, y, Grid(12))[::3])
+
+
+@pytest.mark.parametrize("noise", [0, 1e-7])
+def test_moments_give_way_to_rows_where_they_would_hide_something(noise):
+    X, y = make_data("squared_error", 3000, 5)
+    X[:, 0] = X[:, 1] + noise * y
+    alphas = np.geomspace(1e-2, 1e-16, 40)
+    alpha, progress = walk(estimator("squared_error"), X, y, alphas)[-1]
+    centred = np.vstack([X - X.mean(axis=0), np.sqrt(3000 * alpha) * np.eye(5)])
+    least = np.linalg.lstsq(centred, np.append(y - y.mean(), np.zeros(5)))[1][0] / 6000
+    assert progress.record["objective"] == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("options", [{}, {"penalty_factor": [0, 0, 1, 2, 3, 4]}, {"bounds": (0, np.inf)}])
+def test_a_grid_starts_where_the_first_penalised_coefficient_enters(loss, options):
+    X, y = make_data(loss, n_columns=6)
+    model = estimator(loss, l1_ratio=0.5, **options)
+    first, second = (progress.x[:-1] for _, progress in walk(model, X, y, Grid(2, 0.98)))
+    is_penalised = np.greater(options.get("penalty_factor", np.ones(6)), 0)
+    assert not first[is_penalised].any()
+    assert second[is_penalised].any()
