@@ -15,7 +15,7 @@ from adsaga._solvers.exact.newton import Newton
 from adsaga._solvers.exact.row_space import greatest_give
 from adsaga._solvers.exact.subproblem import Point, Subproblem
 from adsaga._solvers.grams import row_gram
-from adsaga._types import ROUNDING, TINY, Floats
+from adsaga._types import EPSILON, ROUNDING, TINY, Floats
 
 
 class RowBasis:
@@ -57,6 +57,8 @@ class RowBasis:
         return np.vstack([coordinates, x[self.apart]])
 
     def expand(self, reduced: Floats) -> Floats:
+        if len(self.rows) and self.problem.shard.bias and not self.problem.has_proof:
+            reduced = self._shortest(reduced)
         shares = reduced[: len(self.rows)]
         if len(shares):
             shares = solve_triangular(self.triangle, shares, trans="T", lower=True, check_finite=False)
@@ -65,6 +67,16 @@ class RowBasis:
         x *= self.scales[:, None]
         x[self.apart] = reduced[len(self.rows) :]
         return x
+
+    def _shortest(self, reduced: Floats) -> Floats:
+        """If the columns can add up to a constant, the intercept takes over that part of the model."""
+        constant = np.zeros((len(reduced), 1))
+        constant[: len(self.rows), 0] = solve_triangular(self.triangle, np.ones(len(self.rows)), lower=True)
+        if np.abs(self.reduced.shard.multiply(self.problem.rows, constant) - 1).max() > EPSILON**0.5:
+            return reduced
+        share = constant.T @ reduced / np.vdot(constant, constant)
+        constant[-1] = -1
+        return reduced - constant @ share
 
 
 def in_row_basis(problem: Subproblem, x: Floats, alphas: Floats, settings: Settings) -> Iterator[Point]:

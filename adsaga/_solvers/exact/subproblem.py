@@ -91,7 +91,7 @@ class Subproblem:
         return np.arange(self.shard.n_rows)
 
     @cached_property
-    def is_smooth(self) -> Floats:
+    def is_smooth(self) -> np.ndarray:
         """For each row of x, whether it has neither a kink nor a bound."""
         return (self.terms[0] == 0) & (self.terms[2] == -np.inf) & (self.terms[-1] == np.inf)
 
