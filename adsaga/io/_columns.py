@@ -17,6 +17,7 @@ from adsaga.io._table import Table
 from adsaga.io._team import Team
 
 FEW = 20  # distinct words; with more, a column of codes teaches little
+_NAMES_SHARE = 0.9  # text with more distinct words than this for each row holds names, not categories
 _BATCH_CELLS = 2**16
 _PLAIN = re.compile(r"[-+\d.,eE ]*")
 _TYPED = re.compile(r"u?int|float|double|decimal|timestamp|large_string")
@@ -45,7 +46,7 @@ class Rows:
 
     def check(self, features: dict[int, Feature], bad: np.ndarray, gaps: np.ndarray, target: object) -> None:
         """Record the troubles of columns, given which of their cells are unreadable and which are empty."""
-        n_bad, n_gaps, team = bad.sum(axis=1), gaps.sum(axis=1), self._team
+        n_bad, n_gaps, n_rows, team = bad.sum(axis=1), gaps.sum(axis=1), bad.shape[1], self._team
         for at, (number, feature) in enumerate(features.items()):
             if n_bad[at]:
                 self._blame_cells(number, feature, bad[at], is_target=number == target)
@@ -55,11 +56,12 @@ class Rows:
                 remedy = ("", []) if "role" in feature and target is None else (advice, ["--missing", "fill"])
                 self._blame(number, gaps[at], "column {name} " + state, *remedy)
         for number, name in ((at, each["name"]) for at, each in features.items() if each["kind"] == "text"):
-            is_new = number != target and not self._options.schema
-            if is_new and len(self.arrays[number].unique()) == bad.shape[1] >= FEW:
-                team.warn("No two rows are alike in {}, which teaches nothing: consider --ignore", name)
+            is_new = number != target and not self._options.schema and n_rows >= FEW
+            if is_new and (n_words := len(self.arrays[number].unique())) > _NAMES_SHARE * n_rows:
+                cause = f"{'no two' if n_words == n_rows else 'few'} rows are alike in"
+                team.warn(f"{cause.capitalize()} {{}}, which teaches nothing: consider --ignore", name)
                 if team.troubles:
-                    team.troubles[name] = f"no two rows are alike in {quote(name)}", 0, "", ["--ignore", name]
+                    team.troubles[name] = f"{cause} {quote(name)}", 0, "", ["--ignore", name]
 
     def blame_doubts(self, number: int, kind: str, unit: str) -> None:
         """Record the cells that have two values, in a column whose notation is open."""

@@ -124,6 +124,15 @@ def test_rows_that_may_be_lost_or_invented_are_a_warning(fit, text, warning):
     assert re.fullmatch(f"Warning: .*{warning}.*\n", fit(text).stderr)
 
 
+@pytest.mark.parametrize(("n_names", "warning"), [(40, "No two rows"), (38, "Few rows"), (20, None)])
+def test_a_column_of_names_is_a_warning(fit, n_names, warning):
+    rows = [f"Pat no. {number % n_names} Doe,{number},{number}.5" for number in range(40)]
+    result = fit(" / ".join(["name,x,y", *rows]))
+    assert (
+        result.stderr.startswith(f"Warning: {warning} are alike in 'name'") if warning else not result.stderr
+    )
+
+
 def test_the_test_file_of_the_adult_data_is_scored(fit, run):
     rows = "39, Federal, 775, <=50K / 50, Private, 833, >50K / 38, Private, 215, <=50K / 53, ?, 234, >50K"
     fit(rows)
