@@ -49,8 +49,10 @@ def _check_indices(indices: np.ndarray, limit: int) -> None:
         )
 
 
-def _contiguous(array: np.ndarray, *dtypes: Any) -> np.ndarray:
-    return np.require(array, array.dtype if array.dtype in dtypes else dtypes[0], ["C", "A", "E"])
+def contiguous(array: np.ndarray, *dtypes: Any) -> np.ndarray:
+    """A plain, aligned, C-ordered array of one of these types, or else of the first."""
+    array = np.asarray(array, array.dtype if array.dtype in dtypes else dtypes[0], order="C")
+    return array if array.flags.aligned else array.copy()
 
 
 def view_rows(X: Data, start: int, stop: int) -> _core.Matrix:
@@ -58,12 +60,12 @@ def view_rows(X: Data, start: int, stop: int) -> _core.Matrix:
     if X.shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {X.shape[1]} columns; the limit is {MAX_COLUMNS}")
     if not sparse.issparse(X):
-        return _core.Matrix(_contiguous(X[start:stop], np.float64, np.float32), X.shape[1])
+        return _core.Matrix(contiguous(X[start:stop], np.float64, np.float32), X.shape[1])
     return _core.Matrix(
-        _contiguous(X.data, np.float64, np.float32),
+        contiguous(X.data, np.float64, np.float32),
         X.shape[1],
-        _contiguous(X.indices, np.int64, np.int32),
-        _contiguous(X.indptr[start : stop + 1], np.int64, np.int32),
+        contiguous(X.indices, np.int64, np.int32),
+        contiguous(X.indptr[start : stop + 1], np.int64, np.int32),
     )
 
 
@@ -86,7 +88,7 @@ def packed_if_mostly_zero(matrix: _core.Matrix, chunks: Iterator[tuple[int, int]
     dense = matrix.arrays[0]
     room = int(_PACKED_SHARE * dense.nbytes / np.dtype("f8, i4").itemsize)
     probe = dense[:: matrix.n_entries // _PROBED_CELLS]
-    if np.count_nonzero(probe) * matrix.n_rows > room * len(probe):
+    if np.count_nonzero(probe != 0) * matrix.n_rows > room * len(probe):
         return matrix
     values, columns = np.empty(room), np.empty(room, np.int32)
     starts = np.zeros(matrix.n_rows + 1, np.int64)

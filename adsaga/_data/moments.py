@@ -40,11 +40,13 @@ def centre(shards: Shards, moments: Floats, n_rows: int) -> Floats | None:
     Only a column that every row stores can be centred without filling the matrix in.
     """
     means, squares, densities = moments
-    full = np.flatnonzero(densities == 1)
-    variances = squares[full] - means[full] ** 2
+    is_full = densities == 1
+    full = slice(len(means)) if is_full.all() else is_full.nonzero()[0]
+    squared_means = means[full] ** 2
+    variances = squares[full] - squared_means
     # Many mildly off-centre columns do as much harm as one that is far off.
-    ratios = means[full] ** 2 / np.maximum(variances, EPSILON * squares[full] + TINY)
-    if ratios.sum() < _OFF_CENTRE * np.sqrt(max(len(full), 1)):
+    ratios = squared_means / np.maximum(variances, EPSILON * squares[full] + TINY)
+    if ratios.sum() < _OFF_CENTRE * max(len(ratios), 1) ** 0.5:
         return None
     centres = np.zeros(len(means))
     centres[full] = means[full]
@@ -66,7 +68,9 @@ def deviations(shards: Shards, moments: Floats, n_rows: int) -> Floats:
     return np.sqrt(np.where(variances > 0, variances, 1.0))
 
 
-def _measure_again(shards: Shards, means: Floats, columns: Indices, n_rows: int) -> tuple[Floats, Floats]:
+def _measure_again(
+    shards: Shards, means: Floats, columns: Indices | slice, n_rows: int
+) -> tuple[Floats, Floats]:
     """The means and variances of columns that every row stores, by a pass in which nothing cancels."""
     centres = np.zeros(len(means))
     centres[columns] = means[columns]

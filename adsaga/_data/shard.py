@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from adsaga import _core
-from adsaga._data.layout import view_rows
+from adsaga._data.layout import contiguous, view_rows
 from adsaga._objective.losses import Loss
 from adsaga._types import Data, Floats, Indices, Labels
 
@@ -33,7 +33,7 @@ class Dataset:
 
     def shard(self, start: int, stop: int) -> "Shard":
         rows = slice(start, stop)
-        offset = None if self.offset is None else np.require(self.offset[rows], np.float64, ["C", "A"])
+        offset = None if self.offset is None else contiguous(self.offset[rows], np.float64)
         return Shard(view_rows(self.X, start, stop), self.y[rows], self.sample_weight[rows], offset)
 
 
@@ -67,7 +67,7 @@ class Shard:
         self._seed = seed
         vars(self).pop("random", None)
         self.entries = np.zeros((self.n_rows, loss.width))
-        self.margins, self.slopes = np.empty_like(self.entries), np.empty_like(self.entries)
+        self.margins, self.slopes = np.empty(self.entries.shape), np.empty(self.entries.shape)
         by_row = targets, weights, self.entries, self.offset
         self.table = _core.Table(self.matrix, loss.kernel(), self.bias, *by_row)
         self._states: dict[type, Any] = {}
@@ -109,11 +109,9 @@ class Shard:
 
     def evaluate(self, x: Floats, with_gradient: bool = True) -> tuple[float, Floats]:
         """The weighted sums of the losses and of their gradients. It writes `margins` and `slopes`."""
-        gradient = self.zero_model() if with_gradient else None
-        total = sum(
-            self.table.evaluate(start, stop, x, self.margins, self.slopes, gradient)
-            for start, stop in self.chunks(self.loss.width)
-        )
+        total, gradient = 0.0, self.zero_model() if with_gradient else None
+        for start, stop in self.chunks(self.loss.width):
+            total += self.table.evaluate(start, stop, x, self.margins, self.slopes, gradient)
         return total, np.zeros(0) if gradient is None else gradient
 
     def curvature(self) -> Floats:

@@ -1,5 +1,6 @@
 """Set-up: the shards agree on classes, weights and column scales, by the same sums however many they are."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adsaga import _core
-from adsaga._data.layout import packed_if_mostly_zero
+from adsaga._data.layout import contiguous, packed_if_mostly_zero
 from adsaga._data.moments import centre, column_moments, deviations
 from adsaga._data.problem import Problem
 from adsaga._data.questions import Largest, LogOfSum, Shards
@@ -135,9 +136,10 @@ def _census(shard: Shard) -> tuple[int, float, int]:
 def _count_targets(shard: Shard) -> tuple[tuple[int, float, int], tuple[float, Largest]]:
     """The census, the targets' weighted sum, and minus the least of them."""
     y = np.asarray(shard.y, np.float64)
-    _check_size("y", np.abs(y).max(initial=0))
+    least, largest = float(y.min(initial=np.inf)), float(y.max(initial=0))
+    _check_size("y", max(largest, -least))
     with np.errstate(over="ignore", invalid="ignore"):
-        return _census(shard), (float(shard.sample_weight @ y), Largest(-float(y.min(initial=np.inf))))
+        return _census(shard), (float(shard.sample_weight @ y), Largest(-least))
 
 
 def _count_labels(shard: Shard) -> tuple[tuple[int, float, int], tuple[dict[Any, float], dict[Any, int]]]:
@@ -153,7 +155,7 @@ def _distinct(y: Labels) -> Labels:
     if y.dtype.kind in "biuf":
         low, high = y.min(), y.max()
         if ((y == low) | (y == high)).all():  # two classes need no sort
-            return np.unique(np.array([low, high]))
+            return np.array([low, high] if low < high else [low])
     return np.unique(y)
 
 
@@ -199,7 +201,7 @@ def _bind(
 ) -> tuple[int, int, float, float, Floats]:
     """It leaves the shard checked at the constant model, which saves the first solver a round."""
     if classes is None:
-        targets, weights = np.require(shard.y, np.float64, ["C", "A"]), shard.sample_weight * scales[0]
+        targets, weights = contiguous(shard.y, np.float64), shard.sample_weight * scales[0]
         zero_loss = _loss_at_zero(loss, targets, weights)
     else:
         indices = _class_indices(classes, shard.y) if shard.n_rows else np.zeros(0, np.intp)
@@ -211,7 +213,7 @@ def _bind(
     shard.weights = weights
     moments = column_moments(shard)
     largest = int(moments[1].argmax())  # or the first NaN
-    _check_size("X", np.sqrt(moments[1, largest] / max(weights.sum(), 1)), f" in column {largest}")
+    _check_size("X", math.sqrt(moments[1, largest] / max(weights.sum(), 1)), f" in column {largest}")
     shard.bind(loss, fit_intercept, targets, weights, seed)
     shard.margins[:] = shard.with_offset(intercepts)
     constant_loss = _core.evaluate_losses(loss.kernel(), shard.margins, targets, weights, shard.slopes)
@@ -221,7 +223,7 @@ def _bind(
 
 def _loss_at_zero(loss: Loss, targets: Floats, weights: Floats) -> float:
     margins = np.zeros((len(targets), loss.width))
-    return _core.evaluate_losses(loss.kernel(), margins, targets, weights, np.empty_like(margins))
+    return _core.evaluate_losses(loss.kernel(), margins, targets, weights, np.empty(margins.shape))
 
 
 def _check_size(name: str, size: float, where: str = "") -> None:

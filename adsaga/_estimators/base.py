@@ -247,11 +247,11 @@ class LinearEstimator(BaseEstimator):
 def worker_report(
     cluster: Cluster, seconds: float, names: Sequence[int] | None = None
 ) -> dict[str, list[Any]]:
-    updates = cluster.ledger.updates
+    updates, staleness = cluster.ledger.updates.tolist(), cluster.ledger.total_staleness.tolist()
     return {
         "worker": list(range(len(updates)) if names is None else names),
         "rows": cluster.sizes.tolist(),
-        "updates": updates.tolist(),
-        "rate": (updates / max(seconds, 1e-300)).tolist(),
-        "staleness": (cluster.ledger.total_staleness / np.maximum(updates, 1)).tolist(),
+        "updates": updates,
+        "rate": [count / max(seconds, 1e-300) for count in updates],
+        "staleness": [total / max(count, 1) for total, count in zip(staleness, updates, strict=True)],
     }

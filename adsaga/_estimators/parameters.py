@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,12 +14,13 @@ from adsaga._engine.rules import RULES
 Requirement = tuple[str, Callable[[Any], bool]]
 
 
+# The plain types come first, since asking an abstract class is slow.
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, (float, int, Real)) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _is_integer(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, (int, Integral)) and not isinstance(value, bool)
 
 
 def _is_collection(value: Any) -> bool:
@@ -29,11 +31,12 @@ def _is_among(value: Any, options: Collection[str | None]) -> bool:
     return (value is None or isinstance(value, str)) and value in options
 
 
+@cache
 def one_of(*options: str | None) -> Requirement:
     return f"one of {', '.join(map(repr, options))}", lambda value: _is_among(value, options)
 
 
-_BOOLEAN: Requirement = "True or False", lambda value: isinstance(value, bool | np.bool_)
+_BOOLEAN: Requirement = "True or False", lambda value: isinstance(value, (bool, np.bool_))
 _NOT_NEGATIVE: Requirement = "a finite number, 0 or more", lambda value: _is_number(value) and value >= 0
 
 REQUIREMENTS: dict[str, Requirement] = {
@@ -72,13 +75,13 @@ REQUIREMENTS: dict[str, Requirement] = {
     "random_state": (
         "None, a whole number from 0, or a NumPy RandomState or Generator",
         lambda value: (
-            isinstance(value, np.random.RandomState | np.random.Generator | None)
-            or (_is_integer(value) and value >= 0)
+            (_is_integer(value) and value >= 0)
+            or isinstance(value, np.random.RandomState | np.random.Generator | None)
         ),
     ),
     "verbose": (
         "a whole number, 0 or more",
-        lambda value: isinstance(value, bool | np.bool_) or (_is_integer(value) and value >= 0),
+        lambda value: (_is_integer(value) and value >= 0) or isinstance(value, bool | np.bool_),
     ),
     "solver": one_of("auto", "stochastic", "newton"),
     "algorithm": one_of(*RULES),

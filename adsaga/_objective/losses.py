@@ -104,7 +104,7 @@ class Huber(Loss):
         return 1 - np.abs(slopes) / self.epsilon
 
     def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.clip(slopes, -self.epsilon, self.epsilon)
+        return slopes.clip(-self.epsilon, self.epsilon)
 
     def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
         return slopes[:, 0] * (slopes[:, 0] / 2 - (margins[:, 0] - targets))
@@ -118,7 +118,7 @@ class SquaredError(Huber):
     is_quadratic = True
 
     def curvature(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.ones_like(slopes)
+        return np.ones(slopes.shape)
 
 
 @dataclass(frozen=True)

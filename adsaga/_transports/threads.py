@@ -13,7 +13,6 @@ from adsaga._data.layout import without_repeats
 from adsaga._data.questions import Answer, merge
 from adsaga._engine import costs
 from adsaga._engine.cluster import Plan
-from adsaga._types import Indices
 
 #: How long a thread stays in the kernel before Python may see Ctrl-C.
 _SECONDS_IN_KERNEL = 0.05
@@ -29,10 +28,10 @@ class Rows(Protocol):
         """A range of the rows. Setting the shard's `cancelled` asks its computations to end."""
 
 
-def split_evenly(count: int, n_parts: int) -> Indices:
+def split_evenly(count: int, n_parts: int) -> list[int]:
     """The n_parts + 1 boundaries of the parts that numpy.array_split makes."""
-    parts = np.arange(n_parts + 1)
-    return parts * (count // n_parts) + np.minimum(parts, count % n_parts)
+    size, n_longer = divmod(count, n_parts)
+    return [part * size + min(part, n_longer) for part in range(n_parts + 1)]
 
 
 class Seating:
@@ -43,13 +42,13 @@ class Seating:
         self.concurrency = min(n_threads, n_workers)
         self.shares_rows = shares_rows
         bounds = split_evenly(rows.n_rows, n_workers)
-        self.sizes = np.diff(bounds)
+        self.sizes = np.array([stop - start for start, stop in pairwise(bounds)])
         self.shards: list[Any] = []
         self.places: list[tuple[Any, int, int]] = []  # each worker's shard, and its range of rows there
         for first, last in pairwise(split_evenly(n_workers, 1 if shares_rows else self.concurrency)):
-            shard = rows.shard(int(bounds[first]), int(bounds[last]))
+            shard = rows.shard(bounds[first], bounds[last])
             self.shards.append(shard)
-            for start, stop in pairwise((bounds[first : last + 1] - bounds[first]).tolist()):
+            for start, stop in pairwise(bound - bounds[first] for bound in bounds[first : last + 1]):
                 self.places.append((shard, 0, rows.n_rows) if shares_rows else (shard, start, stop))
 
 
@@ -62,14 +61,15 @@ class ThreadCluster(Seating):
         self.ledger = _core.Ledger(len(self.sizes))
         self._team: _core.ThreadTeam | None = None
         self._answers: Any = None
-        self._pool = ThreadPoolExecutor(max(self.concurrency - 1, 1), thread_name_prefix="adsaga")
+        self._pool = ThreadPoolExecutor(self.concurrency - 1, "adsaga") if self.concurrency > 1 else None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._cancel()
-        self._pool.shutdown(cancel_futures=True)
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
 
     def _cancel(self) -> None:
         for shard in self.shards:
@@ -78,6 +78,8 @@ class ThreadCluster(Seating):
             self._team.cancelled = True
 
     def _run_all(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        if self._pool is None:
+            return [task() for task in tasks]
         futures = [self._pool.submit(task) for task in tasks[1:]]
         results = [tasks[0]()]
         for task, future in zip(tasks[1:], futures, strict=True):
@@ -86,6 +88,8 @@ class ThreadCluster(Seating):
         return results
 
     def ask(self, question: Callable[..., Answer], *arguments: Any) -> Answer:
+        if len(self.shards) == 1:
+            return question(self.shards[0], *arguments)
         return reduce(merge, self._run_all([partial(question, shard, *arguments) for shard in self.shards]))
 
     def poll(self, question: Callable[..., Any], *arguments: Any) -> None:
