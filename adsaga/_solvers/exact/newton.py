@@ -13,6 +13,7 @@ from adsaga._solvers.exact.hessians import Step
 from adsaga._solvers.exact.interior_point import ClippedLine, central_path, clipped_line
 from adsaga._solvers.exact.model import Model
 from adsaga._solvers.exact.subproblem import Point, Subproblem, repriced
+from adsaga._solvers.exact.trail import Trail
 from adsaga._types import TINY, Floats
 
 
@@ -21,13 +22,15 @@ class Newton:
         self.problem, self.shard, self.settings = problem, problem.shard, settings
         self.check = problem.check(x, problem.terms)
         self.model, self.age = Model(problem, self.shard.curvature()), 0  # in steps
+        self.trail = Trail(problem.lengths)
 
     def minimise(self, alpha: float) -> Iterator[Point]:
         """Yields the start, and the model after each step."""
         self.terms, self.lower_bound = self.problem.scaled_terms(alpha), 0.0
         self.check = repriced(self.check, self.terms)
         self.model.penalise(self.terms)
-        for n_steps, point in enumerate(self._points()):
+        n_leaps = self._leap(alpha)
+        for n_steps, point in enumerate(self._points(), n_leaps):
             if n_steps >= self.settings.max_iter and not point.ending:
                 self.check = self.problem.check(point.x, self.terms)
                 self._measure()
@@ -35,7 +38,22 @@ class Newton:
                 point = Point(self.check.x, self.check.objective, gap, point.excess, 1, "max_iter")
             yield point if n_steps else point._replace(epochs=0)
             if point.ending:
+                if not self.shard.loss.is_quadratic:
+                    self.trail.add(alpha, self.check)
                 return
+
+    def _leap(self, alpha: float) -> bool:
+        """Take the first step from where the path is heading, which corrects for the loss's bending."""
+        forecast = self.trail.forecast(alpha, self.check.x)
+        if forecast is None:
+            return False
+        (x, gradient), start = forecast, self.check
+        x = np.clip(x * (start.x != 0), *self.terms[2:, :, None])
+        self.check = self.problem.check(self.model.step(x, gradient).target, self.terms)
+        self.age += 1
+        if not self.check.objective <= start.objective:
+            self.check = self.problem.check(start.x, self.terms)
+        return True
 
     def _points(self) -> Iterator[Point]:
         before, least, length, gain, n_idle, n_short = math.inf, math.inf, 1.0, math.inf, 0, 0
