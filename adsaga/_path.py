@@ -67,6 +67,7 @@ def path(
         is zero (under pure L2, negligible). A list is sorted to fall.
     alpha_min_ratio : float, optional
         The grid's last alpha over its first. By default 1e-4, or 1e-2 if there are more columns than rows.
+        Under pure L2 it is 1e-4 or less, by the number of rows and the sizes of the columns.
 
     Returns
     -------

@@ -46,6 +46,7 @@ alphas : int or list of float, default=100
     penalised coefficient is zero (under pure L2, negligible).
 alpha_min_ratio : float, optional
     The grid's last alpha over its first. By default 1e-4, or 1e-2 if there are more columns than rows.
+    Under pure L2 it is 1e-4 or less, by the number of rows and the sizes of the columns.
 l1_ratio : float or list of float, default=0.0
     Each one gets a path of its own. 1 is the lasso, and 0 is ridge.
 cv : int, splitter or iterable of (train, test) row numbers, default=5

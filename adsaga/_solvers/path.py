@@ -22,6 +22,7 @@ from adsaga._solvers.exact import moments
 from adsaga._solvers.exact.solver import minimise
 from adsaga._solvers.exact.subproblem import Point, Subproblem
 from adsaga._solvers.linear import reports, situation_of
+from adsaga._solvers.ridge_range import ridge_range
 from adsaga._types import EPSILON, TINY, Floats
 
 
@@ -63,10 +64,12 @@ class _Path:
         return replace(self.problem, penalty=self.problem.penalty.times(alpha))
 
     def alphas(self, grid: Grid) -> Floats:
-        # Under a pure L2 penalty nothing is zero, so the grid starts where a trace of L1 would make it so.
-        largest = self._least_empty_alpha() / max(self.problem.penalty.strengths[0], NEAR)
-        ratio = grid.min_ratio or ORDER ** -(2 + 2 * (self.problem.n_rows >= self.problem.shape[0]))
-        return np.geomspace(largest, largest * ratio, grid.count)
+        if l1 := self.problem.penalty.strengths[0]:
+            largest = self._least_empty_alpha() / l1
+            least = largest / ORDER ** (2 + 2 * (self.problem.n_rows >= self.problem.shape[0]))
+        else:
+            largest, least = ridge_range(self.problem)
+        return np.geomspace(largest, largest * grid.min_ratio if grid.min_ratio else least, grid.count)
 
     def _least_empty_alpha(self) -> float:
         """Under a pure L1 penalty: the hardest pull on a held coefficient, once the free ones are fitted."""

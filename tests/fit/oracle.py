@@ -8,6 +8,7 @@ from adsaga import ADSAGAClassifier, ADSAGARegressor
 LOSSES = "squared_error", "huber", "log_loss", "squared_hinge"
 LOG_LINK_LOSSES = "poisson", "gamma", "tweedie"
 REGRESSION_LOSSES = (*LOSSES[:2], *LOG_LINK_LOSSES)
+BOXES = np.array([(-np.inf, np.inf), (0, np.inf), (-np.inf, 0), (-0.2, 0.3), (0.05, np.inf), (-0.1, -0.1)])
 
 
 def estimator(loss, **parameters):
@@ -118,3 +119,26 @@ def make_data(loss, n_rows=200, n_columns=8, n_classes=2, density=1.0, seed=0):
     y = scores.argmax(axis=1)
     y[:n_classes] = np.arange(n_classes)
     return X, y
+
+
+def random_problem(seed):
+    """An estimator with any loss, factors, bounds or `standardize`; then X, y, weights and offsets."""
+    random = np.random.default_rng(seed)
+    loss, n_rows, n_columns = (LOSSES + LOG_LINK_LOSSES)[seed % 7], random.choice([40, 150]), 7
+    n_classes = random.choice([2, 2, 3])
+    X, y = make_data(loss, n_rows, n_columns, n_classes, random.choice([0.4, 1]), seed)
+    sizes = 10 ** random.uniform(-2, 2, n_columns)
+    X = random.choice([np.asarray, sparse.csr_array])((X + random.choice([0, 0, 3])) * sizes)
+    weights = random.lognormal(size=n_rows) if random.random() < 0.5 else None
+    offset = random.normal(size=n_rows) + 1 if n_classes == 2 and random.random() < 0.7 else None
+    factors = random.lognormal(size=n_columns) * (np.arange(n_columns) >= random.integers(3))
+    parameters = {
+        "alpha": 10 ** random.uniform(-3, 0),
+        "l1_ratio": random.choice([0, 0.5, 1]),
+        "fit_intercept": random.random() < 0.7,
+        "n_jobs": random.choice([1, 1, 7]),
+        "standardize": random.random() < 0.4,
+        "penalty_factor": factors if random.random() < 0.7 else None,
+        "bounds": tuple(random.choice(BOXES, n_columns).T / sizes) if random.random() < 0.7 else None,
+    }
+    return estimator(loss, **parameters), X, y, weights, offset

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import LOSSES, assert_optimal, estimator, make_data
+from oracle import LOG_LINK_LOSSES, LOSSES, assert_optimal, estimator, make_data, random_problem
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import PoissonRegressor, lasso_path
@@ -43,6 +43,44 @@ def test_the_grid_starts_where_the_first_coefficient_appears(loss):
     X, y = make_data(loss)
     path = adsaga.path(estimator(loss, l1_ratio=0.5), X, y, alphas=2, alpha_min_ratio=0.98)
     assert [coefs.any() for coefs in path.coefs] == [False, True]
+
+
+@pytest.mark.parametrize("loss", LOSSES + LOG_LINK_LOSSES)
+def test_the_grid_of_pure_l2_runs_from_next_to_nothing_to_next_to_no_penalty(loss):
+    X, y = make_data(loss, n_classes=3)
+    path = adsaga.path(estimator(loss, tol=1e-10), X, y, alphas=3)
+    first, _, last = (np.linalg.norm(coefs) for coefs in path.coefs)
+    assert 0.001 < first / last < 0.03
+    assert last == pytest.approx(np.linalg.norm(estimator(loss, alpha=1e-9).fit(X, y).coef_), rel=0.02)
+
+
+def test_the_grid_of_ridge_follows_the_units_of_x_and_not_those_of_y():
+    X, y = make_data("squared_error")
+    plain, scaled, flat = (
+        adsaga.path(ADSAGARegressor(), *data, alphas=3) for data in [(X, y), (10 * X, y / 1e6), (X, 0 * y)]
+    )
+    np.testing.assert_allclose(scaled.alphas, 100 * plain.alphas)
+    assert not flat.coefs.any()
+
+
+@pytest.mark.parametrize("l1_ratio", [0.01, 1])
+def test_the_grid_starts_so_with_free_and_standardised_columns_too(l1_ratio):
+    X, y = make_data("poisson")
+    model = estimator("poisson", l1_ratio=l1_ratio, standardize=True, penalty_factor=np.arange(8), tol=1e-10)
+    path = adsaga.path(model, X * np.geomspace(1e-2, 1e2, 8), y, alphas=2, alpha_min_ratio=0.98)
+    assert [np.count_nonzero(coefs) for coefs in path.coefs] == [1, 2]
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_uneven_and_repeated_alphas_under_any_penalty(seed):
+    model, X, y, weights, offset = random_problem(seed)
+    alphas = [1, 0.7, 0.5, 0.5, 0.49999, 0.3, 0.2, 0.1, 0.05, 1e-3]
+    path = adsaga.path(model, X, y, weights, alphas=alphas, offset=offset)
+    assert (path.dual_gaps <= 1e-6 * path.objectives).all()
+    for at in 4, 8, 9:
+        model.alpha, model.objective_ = alphas[at], path.objectives[at]
+        model.coef_, model.intercept_ = path.coefs[at], path.intercepts[at]
+        assert_optimal(model, X, y, weights, offset)
 
 
 def test_a_list_of_alphas_is_sorted_and_names_are_kept():

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from oracle import LOG_LINK_LOSSES, LOSSES, assert_optimal, estimator, make_data, objective, optimum
+from oracle import BOXES, assert_optimal, estimator, make_data, objective, optimum, random_problem
 from scipy import optimize, sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet
@@ -14,30 +14,7 @@ import adsaga
 from adsaga._engine import policy
 from adsaga._objective.penalty import Penalty
 
-BOXES = np.array([(-np.inf, np.inf), (0, np.inf), (-np.inf, 0), (-0.2, 0.3), (0.05, np.inf), (-0.1, -0.1)])
 every_solver = pytest.mark.parametrize("solver", ["auto", "stochastic", "newton"])
-
-
-def random_problem(seed):
-    random = np.random.default_rng(seed)
-    loss, n_rows, n_columns = (LOSSES + LOG_LINK_LOSSES)[seed % 7], random.choice([40, 150]), 7
-    n_classes = random.choice([2, 2, 3])
-    X, y = make_data(loss, n_rows, n_columns, n_classes, random.choice([0.4, 1]), seed)
-    sizes = 10 ** random.uniform(-2, 2, n_columns)
-    X = random.choice([np.asarray, sparse.csr_array])((X + random.choice([0, 0, 3])) * sizes)
-    weights = random.lognormal(size=n_rows) if random.random() < 0.5 else None
-    offset = random.normal(size=n_rows) + 1 if n_classes == 2 and random.random() < 0.7 else None
-    factors = random.lognormal(size=n_columns) * (np.arange(n_columns) >= random.integers(3))
-    parameters = {
-        "alpha": 10 ** random.uniform(-3, 0),
-        "l1_ratio": random.choice([0, 0.5, 1]),
-        "fit_intercept": random.random() < 0.7,
-        "n_jobs": random.choice([1, 1, 7]),
-        "standardize": random.random() < 0.4,
-        "penalty_factor": factors if random.random() < 0.7 else None,
-        "bounds": tuple(random.choice(BOXES, n_columns).T / sizes) if random.random() < 0.7 else None,
-    }
-    return estimator(loss, **parameters), X, y, weights, offset
 
 
 def force(monkeypatch, method):
