@@ -9,7 +9,7 @@ from adsaga._types import Floats
 
 
 class Trail:
-    """A polynomial in log alpha through the models and their gradients, in Newton's form, the latest first."""
+    """A polynomial in log alpha through the models and gradients, in Newton's form, the latest first."""
 
     def __init__(self, lengths: Floats) -> None:
         self._lengths = lengths
