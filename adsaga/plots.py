@@ -278,6 +278,10 @@ def workers(
     ax.bar(positions, heights, width=0.8 if len(positions) <= 64 else 1.0)  # thinner gaps would shimmer
     ax.set(xlabel="worker", ylabel=_AXIS_LABELS[y], xlim=(positions.min() - 1, positions.max() + 1))
     ax.set_ylim(bottom=0)
+    if y != "rows" and not np.any(record["updates"]):
+        note = "The workers sent no updates:\nthis fit needed no stochastic steps"
+        ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes)
+        ax.set_yticks([])
     ticks = MaxNLocator(integer=True, min_n_ticks=1).tick_values(positions.min() - 0.5, positions.max() + 0.5)
     ax.set_xticks([tick for tick in ticks if positions.min() <= tick <= positions.max()])
     if heights.max() >= 10_000:

@@ -10,6 +10,7 @@ import re
 import shlex
 import subprocess
 import sys
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -33,26 +34,26 @@ def run(command, folder, **options):
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, **options)
 
 
+@pytest.mark.timeout(300)
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, request):
-    program = ""
-    for language, text in examples(page):
+    program = printed = ""
+    for language, blocks in groupby(examples(page), key=lambda example: example[0]):
+        text = "".join(text for _, text in blocks)
         if language == "python":
             program += text  # later blocks use the names of earlier ones
+            result = run([sys.executable, "-W", "error::UserWarning", "-c", program], tmp_path)
+            assert_succeeds(result)
+            printed = result.stdout
             continue
-        if program:
-            assert_succeeds(run([sys.executable, "-c", program], tmp_path))
         for line in re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.M):
             if ranks := re.fullmatch(r"mpiexec -n (\d+) (adsaga|python) (.*)", line):
                 arguments = ["-m", "adsaga"] * (ranks[2] == "adsaga") + shlex.split(ranks[3])
                 assert_succeeds(request.getfixturevalue("mpiexec")(int(ranks[1]), *arguments, cwd=tmp_path))
             else:
                 assert_succeeds(run(line, tmp_path, shell=True))
-    if program:
-        result = run([sys.executable, "-W", "error::UserWarning", "-c", program], tmp_path)
-        assert_succeeds(result)
-        for output in re.findall(r"^<!-- output -->\n```text\n(.*?)^```", page.read_text(), re.M | re.S):
-            assert is_printed(output, result.stdout), f"{output}\nis not in\n{result.stdout}"
+    for output in re.findall(r"^<!-- output -->\n```text\n(.*?)^```", page.read_text(), re.M | re.S):
+        assert is_printed(output, printed), f"{output}\nis not in\n{printed}"
 
 
 def is_printed(output, stdout):
@@ -88,3 +89,9 @@ def test_the_reference_has_every_public_name():
     for module in adsaga, *filter(inspect.ismodule, members):
         assert f".. automodule:: {module.__name__}\n" in (ROOT / "docs/reference.rst").read_text()
         assert not [name for name in module.__all__ if not getattr(module, name).__doc__], module
+
+
+def test_the_reference_has_every_public_module():
+    files = [*ROOT.glob("adsaga/[!_]*.py"), *(path.parent for path in ROOT.glob("adsaga/[!_]*/__init__.py"))]
+    listed = re.findall(r"automodule:: (\S+)", (ROOT / "docs/reference.rst").read_text())
+    assert set(listed) == {"adsaga", *(f"adsaga.{path.stem}" for path in files)}

@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 from bench.hard import oracle, peers
 from bench.hard.objective import Objective
 from bench.hard.problems import LOG_LINK_LOSSES, PLAIN_LOSSES, HardProblem, generate
-from bench.hard.trial import Fault, judge
+from bench.hard.trial import Fault, attempt, judge
 
 
 def easy_problem(loss, l1_ratio=0.0, n_classes=2, **parameters):
@@ -93,3 +93,9 @@ def test_seeds_repeat_and_cover_every_loss():
     assert {problem.loss for problem in problems} == {*PLAIN_LOSSES, *LOG_LINK_LOSSES}
     assert len({problem.fingerprint for problem in problems}) == len(problems)
     assert generate(7).fingerprint == problems[7].fingerprint
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_sample_ends_well(seed):
+    problem = generate(seed)
+    assert not attempt(problem, oracle.solve(Objective(problem))).faults, problem

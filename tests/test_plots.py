@@ -71,6 +71,12 @@ def test_workers_get_a_bar_each(model, ax):
     assert ax.get_xticks().tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize(("solver", "n_notes"), [("newton", 1), ("stochastic", 0)])
+def test_bars_of_no_height_are_explained(solver, n_notes, ax):
+    plots.workers(adsaga.ADSAGARegressor(solver=solver, n_jobs=2).fit(X, y), ax=ax)
+    assert len(ax.texts) == n_notes
+
+
 def test_what_cannot_be_drawn_is_named(model, runs, ax):
     with pytest.raises(ValueError, match="x='time' was not recorded"):
         plots.convergence(model, x="time", ax=ax)
