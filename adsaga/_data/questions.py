@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from adsaga._types import Floats
+from adsaga._types import TINY, Floats
 
 Answer = TypeVar("Answer")
 
@@ -51,10 +51,13 @@ class LogOfSum:
     @classmethod
     def of(cls, exponents: Floats, weights: Floats) -> "LogOfSum":
         """The sum of weights * exp(exponents)."""
-        exponents, weights = exponents[weights > 0], weights[weights > 0]
-        if not len(weights):
-            return cls(-np.inf)
-        return cls(float(exponents.max() + np.log(weights @ np.exp(exponents - exponents.max()))))
+        largest = exponents.max(initial=-np.inf)
+        if (total := weights @ np.exp(exponents - largest)) > TINY**0.5:
+            return cls(float(largest + np.log(total)))
+        is_kept = weights > 0  # the largest exponents may have no weight
+        if not is_kept.all():
+            return cls.of(exponents[is_kept], weights[is_kept])
+        return cls(float(largest + np.log(total)) if total else -np.inf)
 
     def __add__(self, other: "LogOfSum") -> "LogOfSum":
         return LogOfSum(float(np.logaddexp(self.value, other.value)))

@@ -229,20 +229,37 @@ TARGET static ptrdiff_t PRIMITIVE(pack)(const double *restrict a, ptrdiff_t n, d
 
 /* exp in place, for arguments up to 0: 2^k times a Taylor polynomial on |r| <= ln(2) / 2. */
 TARGET static void PRIMITIVE(exp_nonpositive)(double *restrict values, ptrdiff_t n) {
-    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
     for (ptrdiff_t t = 0; t < n; t++) {
-        double z = values[t] < -700 ? -700 : values[t];
-        double rounded = z * 0x1.71547652b82fep0 + rounder, k = rounded - rounder;
-        double r = z - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, series = 1.0 / 6227020800;
-        static const double inverse_factorial[] = {
-            1, 1, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
-            1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600};
-        for (int power = 12; power >= 0; power--) series = series * r + inverse_factorial[power];
-        uint64_t bits;
-        memcpy(&bits, &rounded, 8);
-        bits = (bits + 1023) << 52;
-        memcpy(&k, &bits, 8);
-        values[t] = z > -300 ? series * k : series * 0; /* flushed early: subnormal products are slow */
+        double z = values[t] < -700 ? -700 : values[t], scale, series = 1 + split_exp(z, &scale);
+        values[t] = z > -300 ? series * scale : series * 0; /* flushed early: subnormal products are slow */
+    }
+}
+
+/* out = exp(log_level + rate * distance) - level, without cancellation. A level may also be given as 0. */
+TARGET static void PRIMITIVE(growth)(const double *restrict levels, const double *restrict log_levels,
+                                     double rate, const double *restrict distances, ptrdiff_t n,
+                                     double *restrict out) {
+    for (ptrdiff_t t = 0; t < n; t++) {
+        double level = levels[t], exponent = rate * distances[t], whole = log_levels[t] + exponent;
+        double reach = level > 0 ? 0.34 : 0, z = fabs(exponent) < reach ? exponent : whole;
+        z = z < -700 ? -700 : z;
+        double scale, series = split_exp(z > 700 ? 700 : z, &scale);
+        double far = (1 + series) * (z > -700 ? scale : 0) - level;
+        out[t] = fabs(exponent) < reach ? level * series : far;
+    }
+}
+
+/* log(v) in place, for finite v > 0: its exponent, and a series as in log1p_unit. NaN stays NaN. */
+TARGET static void PRIMITIVE(log_positive)(double *restrict values, ptrdiff_t n) {
+    const uint64_t root_half = 0x3fe6a09e667f3bcd, one = 0x3ff0000000000000;
+    for (ptrdiff_t t = 0; t < n; t++) {
+        double v = values[t], lift = v < 1 ? 0x1p54 : 1, bias = v < 1 ? 1023 + 54 : 1023; /* for subnormals */
+        uint64_t bits = bits_of(v * lift) + (one - root_half);
+        double k = from_bits(bits >> 52 | bits_of(0x1p52)) - 0x1p52 - bias + (v - v);
+        double m = from_bits((bits << 12 >> 12) + root_half);
+        double s = (m - 1) / (m + 1), square = s * s, series = 0;
+        for (int power = 21; power >= 1; power -= 2) series = series * square + 2.0 / power;
+        values[t] = k * 0x1.62e42feep-1 + (s * series + k * 0x1.a39ef35793c76p-33);
     }
 }
 
@@ -291,6 +308,8 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(pack),
     PRIMITIVE(exp_nonpositive),
     PRIMITIVE(log1p_unit),
+    PRIMITIVE(log_positive),
+    PRIMITIVE(growth),
     PRIMITIVE(blend),
     PRIMITIVE(sum),
     PRIMITIVE(prox),

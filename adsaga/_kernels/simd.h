@@ -34,6 +34,8 @@ typedef struct {
     ptrdiff_t (*pack)(const double *, ptrdiff_t, double *, int32_t *);
     void (*exp_nonpositive)(double *, ptrdiff_t);
     void (*log1p_unit)(double *, ptrdiff_t);
+    void (*log_positive)(double *, ptrdiff_t);
+    void (*growth)(const double *, const double *, double, const double *, ptrdiff_t, double *);
     void (*blend)(double, double *, double, const double *, ptrdiff_t);
     void (*sum)(const double *, const double *, ptrdiff_t, double *);
     void (*prox)(const double *, ptrdiff_t, double, double, double, double *);
@@ -52,6 +54,31 @@ static inline void prefetch_bytes(const void *address, ptrdiff_t count) {
 static inline double shrink(double value, double by) {
     double capped = value < by ? value : by;
     return value - (capped > -by ? capped : -by);
+}
+
+static inline uint64_t bits_of(double value) {
+    uint64_t bits;
+    memcpy(&bits, &value, 8);
+    return bits;
+}
+
+static inline double from_bits(uint64_t bits) {
+    double value;
+    memcpy(&value, &bits, 8);
+    return value;
+}
+
+/* exp(z) = *scale * (1 + the result), for |z| <= 700. The scale is 1 where |z| < log(2) / 2. */
+__attribute__((always_inline)) static inline double split_exp(double z, double *scale) {
+    static const double inverse_factorial[] = {
+        1, 1, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
+        1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800};
+    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+    double rounded = z * 0x1.71547652b82fep0 + rounder, k = rounded - rounder;
+    double r = z - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, series = inverse_factorial[13];
+    for (int power = 12; power >= 1; power--) series = series * r + inverse_factorial[power];
+    *scale = from_bits((bits_of(rounded) + 1023) << 52);
+    return series * r;
 }
 
 #define PRIMITIVE(name) portable_##name

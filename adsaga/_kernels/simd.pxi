@@ -29,6 +29,10 @@ cdef extern from "_kernels/simd.h" nogil:
         Py_ssize_t (*pack)(const double *, Py_ssize_t, double *, int32_t *) noexcept nogil
         void (*exp_nonpositive)(double *, Py_ssize_t) noexcept nogil
         void (*log1p_unit)(double *, Py_ssize_t) noexcept nogil
+        void (*log_positive)(double *, Py_ssize_t) noexcept nogil
+        void (*growth)(
+            const double *, const double *, double, const double *, Py_ssize_t, double *
+        ) noexcept nogil
         void (*blend)(double, double *, double, const double *, Py_ssize_t) noexcept nogil
         void (*sum)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*prox)(const double *, Py_ssize_t, double, double, double, double *) noexcept nogil

@@ -5,126 +5,167 @@
 
 import numpy as np
 
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, exp, expm1, fabs, log, log1p
+from libc.float cimport DBL_EPSILON, DBL_MAX
+from libc.math cimport exp, fabs, log1p
+from libc.string cimport memset
 
 # Neither term grows past the exponential of this, which is beyond any loss that a fit accepts, and whose
 # square is still finite.
 cdef double LARGEST_EXPONENT = 280
 
-
-cdef struct TweediePoint:
-    double loss, slope, curvature
-
-
-cdef inline double growth(double level, double log_level, double exponent) noexcept nogil:
-    """level * (exp(exponent) - 1)."""
-    return level * expm1(exponent) if fabs(exponent) < 0.5 else exp(log_level + exponent) - level
+cdef double ZEROS[MAX_BATCH]
+memset(ZEROS, 0, sizeof(ZEROS))
 
 
-cdef inline double distance_to_slope(double slope, double up, double down, double guess) noexcept nogil:
-    """The r at which exp(up r) - exp(-down r) is a slope that is not negative."""
-    cdef double least, r, fall, move
-    if up == 0:  # a slope of 1 is reached only at infinity
-        return -log(max(1 - slope, DBL_EPSILON))
-    least = log1p(slope)
-    if down == 0:
-        return least
-    # up r - log(slope + fall) is concave and rises, so after one step Newton's method climbs to its root.
-    r = max(guess, least)
-    for _ in range(MAX_NEWTON_STEPS):
-        fall = exp(-down * r)
-        move = (log(slope + fall) - up * r) / (up + down * fall / (slope + fall))
-        r = max(r + move, least)
-        if fabs(move) < 1e-6:  # the next would be its square
-            break
-    return r
+cdef inline void exponentials(const double *values, double rate, Py_ssize_t n, double *out) noexcept nogil:
+    simd.growth(ZEROS, ZEROS, rate, values, n, out)
 
 
 @cython.final
 cdef class TweedieKernel(LossKernel):
+    """Its loops run over up to MAX_BATCH rows without a branch, so that they are vectorised."""
+
     cdef double up, down
 
     def __init__(self, double power):
         self.width, self.up, self.down = 1, 2 - power, power - 1
 
-    cdef inline TweediePoint at(self, double margin, double target) noexcept nogil:
-        cdef double up = self.up, down = self.down, log_target, level, rise = 0, fall = 0
-        if up * margin > LARGEST_EXPONENT:
-            margin = LARGEST_EXPONENT / up
-        if target == 0:
-            rise = exp(up * margin)
-            return TweediePoint(rise / up, rise, up * rise)
-        log_target = log(target)
-        if log_target - down * margin > LARGEST_EXPONENT:
-            margin = (log_target - LARGEST_EXPONENT) / down
-        level = target if down == 0 else 1 if up == 0 else exp(up * log_target)
-        margin -= log_target
-        if up:
-            rise = growth(level, up * log_target, up * margin)
-        if down:
-            fall = growth(level, up * log_target, -down * margin)
-        return TweediePoint(
-            (rise / up if up else level * margin) + (fall / down if down else -level * margin),
-            rise - fall,
-            max(up * (level + rise) + down * (level + fall), DBL_EPSILON * level),
-        )
+    cdef inline void find_levels(
+        self, const double *targets, Py_ssize_t count, double *logs, double *levels
+    ) noexcept nogil:
+        """Each target's logarithm and y^up. Both are 0 for a target of 0."""
+        cdef Py_ssize_t i
+        for i in range(count):
+            logs[i] = targets[i] if targets[i] > 0 else 1
+        simd.log_positive(logs, count)
+        if self.down == 0:
+            for i in range(count):
+                levels[i] = targets[i]
+            return
+        exponentials(logs, self.up, count, levels)
+        for i in range(count):
+            levels[i] *= 1.0 if targets[i] > 0 else 0.0
 
-    cdef inline double margin_of(self, double slope, double target, double guess) noexcept nogil:
-        """Where the loss has this slope."""
-        cdef double log_target
-        if target == 0:
-            return log(max(slope, 1e-300)) / self.up
-        log_target = log(target)
-        slope /= target if self.down == 0 else exp(self.up * log_target)
-        if slope >= 0:
-            return log_target + distance_to_slope(min(slope, 1e300), self.up, self.down, guess - log_target)
-        return log_target - distance_to_slope(min(-slope, 1e300), self.down, self.up, log_target - guess)
+    cdef void measure(
+        self, const double *margins, const double *targets, Py_ssize_t count,
+        double *slopes, double *losses, double *curvatures,
+    ) noexcept nogil:
+        cdef double[MAX_BATCH] logs, levels, distances, rises, falls
+        cdef double up = self.up, down = self.down, margin, least
+        cdef double per_up = 1 / up if up else 0, per_down = 1 / down if down else 0
+        cdef double largest = LARGEST_EXPONENT * per_up if up else DBL_MAX
+        cdef double linear = <double> (up == 0) - <double> (down == 0)  # the limit of a term whose rate is 0
+        cdef Py_ssize_t i
+        self.find_levels(targets, count, logs, levels)
+        for i in range(count):
+            margin = largest if margins[i] > largest else margins[i]
+            least = (logs[i] - LARGEST_EXPONENT) * per_down if down * targets[i] > 0 else -DBL_MAX
+            distances[i] = (least if margin < least else margin) - logs[i]
+            logs[i] *= up
+            rises[i] = falls[i] = 0
+        if up:
+            simd.growth(levels, logs, up, distances, count, rises)
+        if down:
+            simd.growth(levels, logs, -down, distances, count, falls)
+        for i in range(count):
+            falls[i] *= 1.0 if levels[i] > 0 else 0.0
+            slopes[i] = rises[i] - falls[i]
+        if losses != NULL:
+            for i in range(count):
+                losses[i] = rises[i] * per_up + falls[i] * per_down + linear * levels[i] * distances[i]
+        if curvatures != NULL:
+            for i in range(count):
+                curvatures[i] = max(levels[i] + up * rises[i] + down * falls[i], DBL_EPSILON * levels[i])
 
     cdef void evaluate(
         self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
     ) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef TweediePoint point
-        for i in range(count):
-            point = self.at(margins[i], targets[i])
-            slopes[i] = point.slope
-            if losses != NULL:
-                losses[i] = point.loss
+        self.measure(margins, targets, count, slopes, losses, NULL)
 
     cdef double settle(
         self, double *margins, double target, const double *entry, double reach, double *slopes
     ) noexcept nogil:
-        cdef double start = margins[0], margin = start, move
-        cdef TweediePoint point
+        cdef double up = self.up, down = self.down
+        cdef double start = margins[0], margin = start, move, rise, fall, slope, curvature
         for _ in range(MAX_NEWTON_STEPS):
-            point = self.at(margin, target)
-            move = (start - margin - reach * (point.slope - entry[0])) / (1 + reach * point.curvature)
+            # One row fills no vector, and its slope needs no logarithm.
+            rise = exp(min(up * margin, LARGEST_EXPONENT)) if up else 1
+            fall = target * exp(min(-down * margin, LARGEST_EXPONENT)) if down and target else target
+            slope, curvature = rise - fall, up * rise + down * fall + DBL_EPSILON * (rise + fall)
+            move = (start - margin - reach * (slope - entry[0])) / (1 + reach * curvature)
             if fabs(move) < MARGIN_TOLERANCE:
-                slopes[0] = point.slope + point.curvature * move
-                return point.curvature
+                slopes[0] = slope + curvature * move
+                return curvature
             # As for the logistic loss, curvature changes by at most e^distance.
             margin += move * log1p(fabs(move)) / fabs(move)
         slopes[0] = entry[0] + (start - margin) / reach  # the part of the step that leads this far
         return 1 / reach
 
-    def margins(self, const double[:] slopes, const double[:] targets, const double[:] guesses=None):
-        """Where the loss has these slopes."""
-        cdef double[::1] margins = np.empty(slopes.shape[0])
+    cdef void invert(
+        self, const double *slopes, const double *targets, const double *guesses, Py_ssize_t count,
+        double *margins,
+    ) noexcept nogil:
+        """Where the loss has these slopes.
+
+        At a distance r from log y, on the slope's side, its size over y^up is exp(a r) - exp(-b r), where the
+        rates a and b are up and down in some order. a r - log(size + exp(-b r)) is concave and rises, so
+        after one step Newton's method climbs to its root. For a target of 0 the second term is left out.
+        """
+        cdef double[MAX_BATCH] logs, levels, sides, sizes, rates, least, distances, falls, scratch
+        cdef double move, longest, total
         cdef Py_ssize_t i
-        cdef double guess
+        self.find_levels(targets, count, logs, levels)
+        for i in range(count):
+            sides[i] = -1.0 if slopes[i] * (1.0 if levels[i] > 0 else 0.0) < 0 else 1.0
+            sizes[i] = min(max(sides[i] * slopes[i] / (levels[i] if levels[i] > 0 else 1.0), 1e-300), 1e300)
+            rates[i] = self.up if sides[i] > 0 else self.down
+            least[i] = sizes[i] + (1.0 if levels[i] > 0 else 0.0)
+        simd.log_positive(least, count)
+        for i in range(count):
+            least[i] /= 1.0 if levels[i] > 0 else self.up
+            distances[i] = least[i] if guesses == NULL else max(sides[i] * (guesses[i] - logs[i]), least[i])
+        for _ in range(MAX_NEWTON_STEPS):
+            for i in range(count):
+                scratch[i] = (rates[i] - 1) * distances[i]
+            exponentials(scratch, 1, count, falls)
+            for i in range(count):
+                falls[i] *= 1.0 if levels[i] > 0 else 0.0
+                scratch[i] = sizes[i] + falls[i]
+            simd.log_positive(scratch, count)
+            longest = 0
+            for i in range(count):
+                total = sizes[i] + falls[i]
+                move = (scratch[i] - rates[i] * distances[i]) * total / (rates[i] * sizes[i] + falls[i])
+                distances[i] = max(distances[i] + move, least[i])
+                longest = max(longest, fabs(move))
+            if longest < 1e-6:  # the next would be its square
+                break
+        for i in range(count):
+            margins[i] = logs[i] + sides[i] * distances[i]
+
+    def margins(self, const double[::1] slopes, const double[::1] targets, const double[::1] guesses=None):
+        """For a power strictly between 1 and 2. The ends have closed forms."""
+        cdef double[::1] margins = np.empty(slopes.shape[0])
+        cdef Py_ssize_t first = 0, count
         with nogil:
-            for i in range(slopes.shape[0]):
-                guess = guesses[i] if guesses is not None else -INFINITY if slopes[i] >= 0 else INFINITY
-                margins[i] = self.margin_of(slopes[i], targets[i], guess)
+            while first < targets.shape[0]:
+                count = min(targets.shape[0] - first, <Py_ssize_t> MAX_BATCH)
+                self.invert(
+                    &slopes[first], &targets[first], NULL if guesses is None else &guesses[first], count,
+                    &margins[first],
+                )
+                first += count
         return margins.base
 
-    def losses_and_curvatures(self, const double[:] margins, const double[:] targets):
+    def losses_and_curvatures(self, const double[::1] margins, const double[::1] targets):
         cdef double[:, ::1] both = np.empty((2, margins.shape[0]))
-        cdef Py_ssize_t i
-        cdef TweediePoint point
+        cdef double slopes[MAX_BATCH]
+        cdef Py_ssize_t first = 0, count
         with nogil:
-            for i in range(margins.shape[0]):
-                point = self.at(margins[i], targets[i])
-                both[0, i], both[1, i] = point.loss, point.curvature
+            while first < targets.shape[0]:
+                count = min(targets.shape[0] - first, <Py_ssize_t> MAX_BATCH)
+                self.measure(
+                    &margins[first], &targets[first], count, slopes, &both[0, first], &both[1, first]
+                )
+                first += count
         return both.base

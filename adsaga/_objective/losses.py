@@ -247,7 +247,7 @@ class Tweedie(Loss):
         return _core.TweedieKernel(self.power)
 
     def curvature(self, slopes: Floats, targets: Floats) -> Floats:
-        return self.curvature_at(self.kernel().margins(slopes[:, 0], targets)[:, None], slopes, targets)
+        return self.curvature_at(self._margins(slopes[:, 0], targets)[:, None], slopes, targets)
 
     def curvature_at(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
         return self.kernel().losses_and_curvatures(margins[:, 0], targets)[1][:, None]
@@ -269,9 +269,13 @@ class Tweedie(Loss):
         return np.where(targets[:, None] > 0, slopes, np.maximum(slopes, 0))
 
     def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
-        kernel = self.kernel()
-        touching = kernel.margins(slopes[:, 0], targets, margins[:, 0])
-        return slopes[:, 0] * (touching - margins[:, 0]) - kernel.losses_and_curvatures(touching, targets)[0]
+        touching = self._margins(slopes[:, 0], targets, margins[:, 0])
+        losses = self.kernel().losses_and_curvatures(touching, targets)[0]
+        return slopes[:, 0] * (touching - margins[:, 0]) - losses
+
+    def _margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats:
+        """Where the loss has these slopes."""
+        return self.kernel().margins(slopes, targets, guesses)
 
     def intercept_guess(self, target_means: Floats) -> Floats:
         return np.log(target_means)
@@ -297,6 +301,9 @@ class Poisson(Tweedie):
     def feasible(self, slopes: Floats, targets: Floats) -> Floats:
         return np.maximum(slopes, -targets[:, None])
 
+    def _margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats:
+        return np.log(np.maximum(slopes + targets, EPSILON * targets + TINY))
+
 
 @dataclass(frozen=True)
 class Gamma(Tweedie):
@@ -312,6 +319,9 @@ class Gamma(Tweedie):
 
     def feasible(self, slopes: Floats, targets: Floats) -> Floats:
         return np.minimum(slopes, 1)
+
+    def _margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats:
+        return np.log(targets) - np.log(np.maximum(1 - slopes, EPSILON))
 
 
 def _label_cells(targets: Floats) -> tuple[np.ndarray, np.ndarray]:

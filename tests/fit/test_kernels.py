@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
@@ -351,3 +352,39 @@ def test_draws_by_importance_have_their_stated_chances(n_wanted):
         np.testing.assert_allclose(chances, expected[rows])
         counts[rows] += 1
     np.testing.assert_allclose(counts, 1000 * expected, atol=1.5)
+
+
+def exact_tweedie(margin, target, power):
+    """The loss, slope and curvature from their definitions, to 80 digits."""
+    with localcontext(prec=80):
+        z, y, up, down = Decimal(margin), Decimal(target), 2 - Decimal(power), Decimal(power) - 1
+        rise, fall = (up * z).exp(), y * (-down * z).exp()
+        level, distance = (y**up, z - y.ln()) if y else (0, 0)
+        loss = (rise - level) / up if up else distance
+        loss += (fall - level) / down if down else -y * distance
+        return float(loss), float(rise - fall), float(up * rise + down * fall)
+
+
+@pytest.mark.parametrize(
+    ("loss", "power"), [("poisson", 1), ("tweedie", 1.01), ("tweedie", 1.5), ("tweedie", 1.99), ("gamma", 2)]
+)
+def test_the_tweedie_family_keeps_its_digits_at_any_scale(loss, power, random):
+    logs = random.uniform(-60, 60, 200)
+    margins = logs + random.choice([-1, 1], 200) * 10 ** random.uniform(-5, 1, 200)
+    y = np.exp(logs) * ((random.random(200) < 0.8) | (power == 2))
+    losses, slopes, curvatures = np.array(list(map(exact_tweedie, margins, y, [power] * 200))).T.copy()
+    loss, found = make_loss(loss, 1, 1.35, power), np.empty((200, 1))
+    _core.evaluate_losses(loss.kernel(), margins[:, None], y, np.ones(200), found)
+    np.testing.assert_allclose(found[:, 0], slopes, rtol=1e-8)
+    found_losses, found_curvatures = loss.kernel().losses_and_curvatures(margins, y)
+    np.testing.assert_allclose(found_losses, losses, rtol=1e-8)
+    np.testing.assert_allclose(found_curvatures, curvatures, rtol=1e-10)
+    np.testing.assert_allclose(loss.curvature(slopes[:, None], y)[:, 0], curvatures, rtol=1e-10)
+    np.testing.assert_allclose(-loss.duality_terms(margins[:, None], slopes[:, None], y), losses, rtol=1e-7)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_the_tweedie_family_stays_finite_and_keeps_a_nan(power):
+    margins, y = np.meshgrid([np.nan, -1e100, -800, 0, 800, 1e100], [5e-324, 1, 1e100, 1.0 * (power == 2)])
+    for values in _core.TweedieKernel(power).losses_and_curvatures(margins.ravel(), y.ravel()):
+        np.testing.assert_array_equal(np.isfinite(values) & (values >= 0), ~np.isnan(margins.ravel()))
