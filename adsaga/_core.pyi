@@ -225,6 +225,19 @@ class ActiveSet:
         move: Floats,
     ) -> float: ...
 
+def track(
+    table: Table,
+    active_set: ActiveSet,
+    places: Indices,
+    floors: Floats,
+    unit_terms: Floats,
+    alphas: Floats,
+    start: Floats,
+    noise: float,
+    tol: float,
+    slowest: float,
+    most_in_use: int,
+) -> tuple[Floats, ...]: ...
 def take_columns(matrix: Matrix, columns: Indices, most_entries: int) -> Matrix: ...
 def take_dense(matrix: Matrix, columns: Indices, scales: Floats) -> Floats: ...
 def add_transpose(square: Floats) -> None: ...

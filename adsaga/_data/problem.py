@@ -55,6 +55,10 @@ class Problem:
         return self.loss.curvature_near(self.loss.intercept_guess(self.target_means), radius=1.0)
 
     @cached_property
+    def centre_sizes(self) -> Floats:
+        return np.zeros(0) if self.centres is None else np.abs(self.centres)
+
+    @cached_property
     def ridge(self) -> Floats:
         """The penalty's curvature for each row of x."""
         return self.penalty.curvatures(len(self.squares))
@@ -78,7 +82,7 @@ class Problem:
         """The same model for the centred columns or, with a direction of -1, for the caller's."""
         x = np.array(x, float, order="C")
         if self.centres is not None:
-            x[-1] += direction * (self.centres @ x[:-1])
+            x[-1] += direction * self.centres.dot(x[:-1])
         return x
 
     def simplest(self, x: Floats) -> Floats:

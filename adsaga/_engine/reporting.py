@@ -31,7 +31,7 @@ class Reporter:
         problem, estimate = self.problem, report.iterate
         objective, gap = estimate.objective, estimate.gap
         if report.ending and problem.centres is not None:  # the caller's intercept is as coarse as its terms
-            error = EPSILON * float(np.abs(problem.centres) @ np.abs(estimate.x[:-1]).sum(axis=1))
+            error = EPSILON * sum(problem.centre_sizes.dot(np.abs(estimate.x[:-1])).tolist())
             gap = min(gap + problem.curvature * error**2, objective)
         record = report.epoch, time.perf_counter() - self.began, objective, gap
         for values, value in zip(self.history.values(), record, strict=True):

@@ -62,10 +62,10 @@ cdef class Factor:
 cdef class CholeskyFactor(Factor):
     """Of gram + diag(ridge). A share `jitter` of the diagonal is added, or as much more as it takes."""
 
-    cdef const double[::1] ridge
+    cdef double[::1] ridge
     cdef double jitter
 
-    def __init__(self, double[:, ::1] gram, const double[::1] ridge, double jitter):
+    def __init__(self, double[:, ::1] gram, double[::1] ridge, double jitter):
         self.matrix, self.ridge, self.jitter = gram, ridge, jitter
         self.size = self.stride = gram.shape[0]
         self.upper, self.order = np.empty((self.size, self.size)), np.empty(self.size, np.intp)
@@ -73,6 +73,16 @@ cdef class CholeskyFactor(Factor):
         cdef int t
         for t in range(self.size):
             self.diagonal[t] = gram[t, t] + ridge[t]
+
+    cdef void set_ridge(self, const Py_ssize_t[::1] at, const double *ridge, const double *floors) noexcept nogil:
+        """In the array that it was made with. The same coordinates are factored again."""
+        cdef int t, count = self.count
+        for t in range(self.size):
+            if self.ridge[t] != ridge[at[t]] + floors[at[t]]:
+                self.ridge[t], self.count = ridge[at[t]] + floors[at[t]], 0
+                self.diagonal[t] = self.matrix[t, t] + self.ridge[t]
+        if count > self.count:
+            self.extend(count, False)
 
     cdef void multiply(self, const double *vector, double *out) noexcept nogil:
         cdef int t
@@ -175,7 +185,6 @@ cdef class ActiveSet:
     cdef double[::1] start, gradient, point, move, residual, low, high, tilt, direction, trial, image
     cdef unsigned char[::1] is_free, candidate_bytes
     cdef Py_ssize_t size, rank
-    cdef double weight
 
     def __init__(self, Factor factor, Py_ssize_t rank):
         cdef double[:, ::1] work = np.zeros((14, factor.size))
@@ -196,27 +205,34 @@ cdef class ActiveSet:
         A pull below `noise` times the root of its curvature moves no held coordinate. Returns what the
         move would gain if only the L1 term bent.
         """
-        cdef Py_ssize_t t, j, k, width = x.shape[1]
-        cdef double descent = 0, side
+        cdef double descent
         with nogil:
-            for t in range(self.size):
-                j, k = places[t] // width, places[t] % width
-                self.start[t], self.gradient[t] = x[j, k], gradient[j, k] + terms[1, j] * x[j, k]
-                self.thresholds[t], self.lower[t], self.upper[t] = terms[0, j], terms[2, j], terms[3, j]
-            if self.size:
-                self.search(1, noise)
-            for t in range(self.size):
-                j, k, side = places[t] // width, places[t] % width, 1 if self.point[t] > 0 else -1
-                target[j, k], move[j, k] = self.point[t], self.move[t]
-                descent -= (self.gradient[t] + side * self.thresholds[t]) * self.move[t]
-                descent += self.thresholds[t] * (fabs(self.start[t]) - side * self.start[t])
+            descent = self.step(places, x, gradient, terms, noise, target, move)
         return descent
 
-    cdef void search(self, double weight, double noise) noexcept nogil:
-        """From `start`, where the quadratic has `gradient`, with the L1 penalty times `weight`."""
+    cdef double step(
+        self, const Py_ssize_t[::1] places, const double[:, ::1] x, const double[:, ::1] gradient,
+        const double[:, ::1] terms, double noise, double[:, ::1] target, double[:, ::1] move,
+    ) noexcept nogil:
+        cdef Py_ssize_t t, j, k, width = x.shape[1]
+        cdef double descent = 0, side
+        for t in range(self.size):
+            j, k = places[t] // width, places[t] % width
+            self.start[t], self.gradient[t] = x[j, k], gradient[j, k] + terms[1, j] * x[j, k]
+            self.thresholds[t], self.lower[t], self.upper[t] = terms[0, j], terms[2, j], terms[3, j]
+        if self.size:
+            self.search(noise)
+        for t in range(self.size):
+            j, k, side = places[t] // width, places[t] % width, 1 if self.point[t] > 0 else -1
+            target[j, k], move[j, k] = self.point[t], self.move[t]
+            descent -= (self.gradient[t] + side * self.thresholds[t]) * self.move[t]
+            descent += self.thresholds[t] * (fabs(self.start[t]) - side * self.start[t])
+        return descent
+
+    cdef void search(self, double noise) noexcept nogil:
+        """From `start`, where the quadratic has `gradient`."""
         cdef Py_ssize_t t, n_admitted = 0
         cdef double gain = 0
-        self.weight = weight
         self.open_interior()
         # Every round descends, so stopping early is safe; and Ctrl-C must not wait long.
         for _ in range(min(10 * self.size, 2_000_000_000 // (self.size * self.size)) + 20):
@@ -254,9 +270,9 @@ cdef class ActiveSet:
         if self.thresholds[t] == 0:
             return
         if self.point[t] > 0 or (self.point[t] == 0 and upwards):
-            self.low[t], self.tilt[t] = max(self.lower[t], 0.0), self.weight * self.thresholds[t]
+            self.low[t], self.tilt[t] = max(self.lower[t], 0.0), self.thresholds[t]
         else:
-            self.high[t], self.tilt[t] = min(self.upper[t], 0.0), -self.weight * self.thresholds[t]
+            self.high[t], self.tilt[t] = min(self.upper[t], 0.0), -self.thresholds[t]
 
     cdef void take_in(self, Py_ssize_t count, bint insists) noexcept nogil:
         cdef Py_ssize_t place

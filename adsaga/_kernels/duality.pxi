@@ -32,12 +32,15 @@ cdef inline double nearest_optimal(const Term *term, double w, double v) noexcep
 
 def penalty_value(const double[:, ::1] x, const double[:, ::1] terms):
     """`terms` has a row for each field of a Term, and a column for each row of x."""
+    return penalty_at(x, terms)
+
+
+cdef double penalty_at(const double[:, ::1] x, const double[:, ::1] terms) noexcept nogil:
     cdef Py_ssize_t j, k
     cdef double total = 0
-    with nogil:
-        for j in range(x.shape[0]):
-            for k in range(x.shape[1]):
-                total += fabs(x[j, k]) * (terms[0, j] + terms[1, j] * fabs(x[j, k]) / 2)
+    for j in range(x.shape[0]):
+        for k in range(x.shape[1]):
+            total += fabs(x[j, k]) * (terms[0, j] + terms[1, j] * fabs(x[j, k]) / 2)
     return total
 
 

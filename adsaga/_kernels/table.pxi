@@ -55,26 +55,35 @@ cdef class Table:
         """Write these rows' margins and slopes at x, add up their gradients, and return their total loss."""
         cdef Batch batch = Batch(self.matrix, self.width, self.bias)
         cdef double[:, ::1] scales = np.empty((batch.capacity, self.width))
+        cdef double *sums = NULL if gradient is None else &gradient[0, 0]
+        cdef double total
+        with nogil:
+            total = self.sweep(batch, start, stop, x, margins, slopes, scales, sums)
+        return total
+
+    cdef double sweep(
+        self, Batch batch, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] x,
+        double[:, ::1] margins, double[:, ::1] slopes, double[:, ::1] scales, double *gradient,
+    ) noexcept nogil:
         cdef double losses[MAX_BATCH]
         cdef double total = 0, lost = 0, term
         cdef Py_ssize_t slot, k, first = start
-        with nogil:
-            while first < stop:
-                for slot in range(min(batch.capacity, stop - first)):
-                    batch.load(slot, first + slot)
-                    batch.multiply_row(slot, &x[0, 0], &margins[first, 0])
-                    self.add_offset(first + slot, &margins[first + slot, 0])
-                batch.finish_multiply(&x[0, 0], &margins[first, 0])
-                self.loss.evaluate(
-                    &margins[first, 0], &self.targets[first], batch.count, &slopes[first, 0], losses
-                )
-                # Kahan's sum: objectives are compared to their last digits.
-                term = vector_dot(losses, &self.weights[first], batch.count) - lost
-                total, lost = total + term, ((total + term) - total) - term
-                if gradient is not None:
-                    for slot in range(batch.count):
-                        for k in range(self.width):
-                            scales[slot, k] = self.weights[first + slot] * slopes[first + slot, k]
-                    batch.accumulate(&scales[0, 0], &gradient[0, 0])
-                first += batch.count
+        while first < stop:
+            for slot in range(min(batch.capacity, stop - first)):
+                batch.load(slot, first + slot)
+                batch.multiply_row(slot, &x[0, 0], &margins[first, 0])
+                self.add_offset(first + slot, &margins[first + slot, 0])
+            batch.finish_multiply(&x[0, 0], &margins[first, 0])
+            self.loss.evaluate(
+                &margins[first, 0], &self.targets[first], batch.count, &slopes[first, 0], losses
+            )
+            # Kahan's sum: objectives are compared to their last digits.
+            term = vector_dot(losses, &self.weights[first], batch.count) - lost
+            total, lost = total + term, ((total + term) - total) - term
+            if gradient != NULL:
+                for slot in range(batch.count):
+                    for k in range(self.width):
+                        scales[slot, k] = self.weights[first + slot] * slopes[first + slot, k]
+                batch.accumulate(&scales[0, 0], gradient)
+            first += batch.count
         return total

@@ -48,7 +48,9 @@ def solve_path(
         path = _Path(cluster, objective, settings)
         alphas = path.alphas(alphas) if isinstance(alphas, Grid) else np.asarray(alphas, float)
         for alpha, report in zip(alphas.tolist(), path.last_reports(alphas), strict=True):
-            yield alpha, Reporter(path.problem_at(alpha), settings, path.began).progress(report)
+            # The report of a certified fit asks only whether there is a penalty.
+            problem = path.problem if alpha and report.ending == "certified" else path.problem_at(alpha)
+            yield alpha, Reporter(problem, settings, path.began).progress(report)
 
 
 class _Path:

@@ -26,7 +26,7 @@ class Newton:
 
     def minimise(self, alpha: float) -> Iterator[Point]:
         """Yields the start, and the model after each step."""
-        self.terms, self.lower_bound = self.problem.scaled_terms(alpha), 0.0
+        self.alpha, self.terms, self.lower_bound = alpha, self.problem.scaled_terms(alpha), 0.0
         self.check = repriced(self.check, self.terms)
         self.model.penalise(self.terms)
         n_leaps = self._leap(alpha)
@@ -146,7 +146,8 @@ class Newton:
         if self.age and not (gap <= self.wanted and self.problem.has_proof):
             gap = self._gap(self.shard.slopes, step := self._renew())
         # A Gram matrix can hide a direction in which the gradient is no more than rounding.
-        while self.model.sharpen():
+        is_held = self.problem.is_held_by_penalty(self.alpha, self.check.objective, self.model.noise, self.wanted)
+        while not (is_held and gap <= self.wanted) and self.model.sharpen():
             self.lower_bound = 0.0
             gap = self._gap(self.shard.slopes, step := self._step())
         return step, gap

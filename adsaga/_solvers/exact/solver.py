@@ -14,6 +14,7 @@ from adsaga._solvers.exact.model import hessian_forms
 from adsaga._solvers.exact.newton import Newton
 from adsaga._solvers.exact.row_basis import in_row_basis
 from adsaga._solvers.exact.subproblem import Point, Subproblem
+from adsaga._solvers.exact.tracking import solve_along
 from adsaga._solvers.exact.working_sets import on_working_sets
 from adsaga._types import Floats
 
@@ -31,8 +32,10 @@ def minimise(
         yield from in_row_basis(problem, x, alphas, settings)
     elif hessian_forms(problem):
         newton = Newton(problem, x, settings)
-        for alpha in alphas:
-            yield from newton.minimise(alpha)
+        if len(alphas) == 1:
+            yield from newton.minimise(alphas[0])
+        else:
+            yield from (solved.point for solved in solve_along(newton, alphas))
 
 
 class ExactNewton(LinearSolver):

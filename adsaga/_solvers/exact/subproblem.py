@@ -11,8 +11,9 @@ from adsaga._data.problem import Problem
 from adsaga._data.shard import Shard
 from adsaga._engine import costs
 from adsaga._engine.cluster import Cluster, LocalCluster
+from adsaga._engine.tuning import ORDER
 from adsaga._objective.certificate import Check
-from adsaga._types import EPSILON, ROUNDING, Floats, Indices
+from adsaga._types import EPSILON, ROUNDING, TINY, Floats, Indices
 
 
 class Point(NamedTuple):
@@ -145,6 +146,18 @@ class Subproblem:
     def noise(self, slope_size: float) -> float:
         """How far rounding may move the correlation of such slopes with a column of length 1."""
         return (ROUNDING / 2 + EPSILON * self.shard.n_rows**0.5) * slope_size
+
+    def is_held_by_penalty(self, alpha: float, objective: float, noise: float, wanted: float) -> bool:
+        """Whether it keeps the optimum so short that this noise cannot hide a gain that matters."""
+        by_kink, by_curvature = self._reaches
+        reach = min(by_kink * objective, by_curvature * (2 * objective * alpha) ** 0.5)
+        return bool(ORDER * noise * reach < alpha * wanted)
+
+    @cached_property
+    def _reaches(self) -> tuple[float, float]:
+        """The most that the columns' lengths times their coefficients add up to, at a penalty of about 1."""
+        lengths, (thresholds, ridge) = self.lengths[:-1], np.maximum(self.terms[:2, :-1], TINY**0.5)
+        return float((lengths / thresholds).max(initial=0)), float((lengths**2 / ridge).sum()) ** 0.5
 
     def blur(self, check: Check, slope_size: float) -> float:
         """How far rounding may have moved the objective. Margins are as coarse as the terms in their sums."""

@@ -9,7 +9,8 @@ from adsaga._engine.settings import Settings
 from adsaga._objective.certificate import Check
 from adsaga._solvers.exact.model import hessian_forms
 from adsaga._solvers.exact.newton import Newton
-from adsaga._solvers.exact.subproblem import Dual, Point, Subproblem
+from adsaga._solvers.exact.subproblem import Point, Subproblem
+from adsaga._solvers.exact.tracking import Solved, solve_along
 from adsaga._types import TINY, Floats, Indices
 
 
@@ -26,26 +27,19 @@ def on_working_sets(
         forms = hessian_forms(reduced)
         if not forms or forms[0].cost_in_steps * reduced.shape.step_cost > budget:
             return
-        runs = list(_solve_ahead(Newton(reduced, x[columns], settings), alphas[:n_ahead], n_in_use))
-        all_correlations = problem.many_correlations([dual.slopes for _, _, dual, _ in runs])
+        # Once half of the new columns are taken, some that were left out are wanted too.
+        newton, most_in_use = Newton(reduced, x[columns], settings), (n_in_use + len(columns)) / 2
+        run = list(solve_along(newton, alphas[:n_ahead], most_in_use))
+        all_correlations = problem.many_correlations([solved.dual.slopes for solved in run])
+        wants_in = _pulls(problem, all_correlations) > alphas[: len(run), None] * problem.terms[0]
+        wants_in[:, columns] = False
         share = reduced.shard.matrix.n_entries / max(problem.shard.matrix.n_entries, 1)
-        for n_done, (point, loss, dual, noise) in enumerate(runs):
-            x, terms, correlations = (
-                np.zeros(x.shape),
-                problem.scaled_terms(alphas[0]),
-                all_correlations[n_done],
-            )
-            x[columns], correlations[columns] = point.x, dual.correlations
-            gap, ending = point.gap, point.ending
-            wants_in = _pulls(problem, correlations) > terms[0]
-            wants_in[columns] = False
-            if wants_in.any():
-                whole = (
-                    Check(x, loss, point.objective, correlations),
-                    terms,
-                    dual._replace(correlations=correlations),
-                )
-                gap = min(problem.gap(*whole, noise) + point.gap, point.objective)
+        for n_done, (solved, is_open) in enumerate(zip(run, wants_in.any(axis=1).tolist(), strict=True)):
+            point, x, correlations = solved.point, np.zeros(x.shape), all_correlations[n_done]
+            x[columns], gap, ending = point.x, point.gap, point.ending
+            if is_open:
+                correlations[columns] = solved.dual.correlations
+                gap = _gap_of_all(problem, x, correlations, alphas[0], solved)
                 ending = ending if gap <= settings.tol * point.objective else None
             spent = 1 + share * point.epochs
             epochs = 0.0 if ending else epochs + spent
@@ -57,7 +51,13 @@ def on_working_sets(
                 break
             alphas, epochs = alphas[1:], 0.0
         else:
-            n_ahead, size = min(2 * len(runs), tuning.RUN_LENGTH), 0
+            n_ahead, size = min(2 * max(len(run), 2), tuning.RUN_LENGTH), 0
+
+
+def _gap_of_all(problem: Subproblem, x: Floats, correlations: Floats, alpha: float, solved: Solved) -> float:
+    objective, dual = solved.point.objective, solved.dual._replace(correlations=correlations)
+    check = Check(x, solved.loss, objective, correlations)
+    return min(problem.gap(check, problem.scaled_terms(alpha), dual, solved.noise) + solved.point.gap, objective)
 
 
 def _pulls(problem: Subproblem, correlations: Floats) -> Floats:
@@ -65,7 +65,7 @@ def _pulls(problem: Subproblem, correlations: Floats) -> Floats:
     if problem.is_bounded:
         lower, upper = problem.terms[2:, :, None]
         correlations = correlations * np.where(correlations > 0, lower < 0, upper > 0)
-    return np.abs(correlations[:, 0]) if correlations.shape[1] == 1 else np.abs(correlations).max(axis=1)
+    return np.abs(correlations[..., 0]) if correlations.shape[-1] == 1 else np.abs(correlations).max(axis=-1)
 
 
 def _columns(
@@ -78,18 +78,11 @@ def _columns(
     )
     urgency[is_chosen] = -np.inf
     n_in_use, n_rows = int(np.count_nonzero(is_chosen)), problem.shard.n_rows
-    n_new = max(n_in_use // 2, tuning.MIN_NEW_COLUMNS, min(size, 2 * 2 * n_in_use) - n_in_use)
+    # So many cost about as much in a Gram matrix as one more product with X would.
+    n_cheap = max(tuning.MIN_NEW_COLUMNS, int(problem.shape.entries**0.5))
+    n_new = max(n_in_use // 2, n_cheap, min(size, 2 * 2 * n_in_use) - n_in_use)
     if n_in_use > n_rows + 1:  # only the L2 penalty holds so many, and then columns come cheap
         n_new = max(n_new, int(np.count_nonzero(urgency > 0)))
     n_new = min(n_new, len(x) - 1)
     is_chosen[np.argpartition(urgency, -n_new)[-n_new:]] = True
     return is_chosen.nonzero()[0], n_in_use
-
-
-def _solve_ahead(newton: Newton, alphas: Floats, n_in_use: int) -> Iterator[tuple[Point, float, Dual, float]]:
-    """Stops once half of the new columns are taken, since then some that were left out are wanted too."""
-    for alpha in alphas:
-        *steps, point = newton.minimise(alpha)
-        yield point._replace(epochs=len(steps)), newton.check.loss, newton.model.dual, newton.model.noise
-        if 2 * np.count_nonzero(point.x.any(axis=1)) > n_in_use + len(point.x):
-            return
