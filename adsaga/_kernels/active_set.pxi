@@ -74,7 +74,7 @@ cdef class CholeskyFactor(Factor):
         for t in range(self.size):
             self.diagonal[t] = gram[t, t] + ridge[t]
 
-    cdef void set_ridge(self, const Py_ssize_t[::1] at, const double *ridge, const double *floors) noexcept nogil:
+    cdef void set_ridge(self, const Py_ssize_t *at, const double *ridge, const double *floors) noexcept nogil:
         """In the array that it was made with. The same coordinates are factored again."""
         cdef int t, count = self.count
         for t in range(self.size):

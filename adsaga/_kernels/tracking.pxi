@@ -31,7 +31,7 @@ def track(
             for j in range(size):
                 terms[0, j] = alphas[n_done] * unit_terms[0, j]
                 terms[1, j] = alphas[n_done] * unit_terms[1, j]
-            factor.set_ridge(places, &terms[1, 0], &floors[0])
+            factor.set_ridge(&places[0], &terms[1, 0], &floors[0])
             objective, before = loss + penalty_at(x, terms), INFINITY
             while True:
                 decrement = fabs(active_set.step(places, x, gradient, terms, noise, target, move))

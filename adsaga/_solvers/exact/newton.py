@@ -142,12 +142,13 @@ class Newton:
 
     def _certified(self, step: Step) -> tuple[Step, float]:
         """The gap, by a better Hessian if this one does not get it down to what is wanted."""
-        gap = self._gap(self.shard.slopes, step)
-        if self.age and not (gap <= self.wanted and self.problem.has_proof):
+        problem, gap = self.problem, self._gap(self.shard.slopes, step)
+        enough = max(self.wanted, step.decrement)  # or else one more step will do
+        if self.age and not (gap <= enough and problem.has_proof):
             gap = self._gap(self.shard.slopes, step := self._renew())
         # A Gram matrix can hide a direction in which the gradient is no more than rounding.
-        is_held = self.problem.is_held_by_penalty(self.alpha, self.check.objective, self.model.noise, self.wanted)
-        while not (is_held and gap <= self.wanted) and self.model.sharpen():
+        is_held = problem.is_held_by_penalty(self.alpha, self.check.objective, self.model.noise, self.wanted)
+        while not (is_held and gap <= enough) and self.model.sharpen():
             self.lower_bound = 0.0
             gap = self._gap(self.shard.slopes, step := self._step())
         return step, gap

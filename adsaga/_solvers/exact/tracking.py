@@ -57,7 +57,13 @@ def _tracked(newton: Newton, alphas: Floats, most_in_use: float) -> list[Solved]
     noise /= hessian.mean_curvature**0.5
     *found, x = _core.track(
         *(problem.shard.table, hessian.sets[0], hessian.places[0], hessian.floors, problem.terms, alphas),
-        *(newton.check.x, noise, settings.tol, tuning.SUFFICIENT_GAIN, int(min(most_in_use, len(newton.check.x)))),
+        *(
+            newton.check.x,
+            noise,
+            settings.tol,
+            tuning.SUFFICIENT_GAIN,
+            int(min(most_in_use, len(newton.check.x))),
+        ),
     )
     run = list(_certified(newton, alphas, *found)) if len(found[0]) else []
     if len(run) < len(found[0]):
@@ -79,7 +85,9 @@ def _certified(
     problem, shard, settings = newton.problem, newton.problem.shard, newton.settings
     shares, targets = shard.weights / shard.n_rows, np.tile(shard.targets, len(models))
     slope_sizes = np.sqrt(slopes**2 @ shares).tolist()
-    responses = cast(GramHessian, newton.model.hessian).curvature * shard.multiply(problem.rows, moves.T.copy())
+    responses = cast(GramHessian, newton.model.hessian).curvature * shard.multiply(
+        problem.rows, moves.T.copy()
+    )
     feasible = shard.loss.feasible((slopes + responses.T).reshape(-1, 1), targets)
     terms = shard.loss.duality_terms(margins.reshape(-1, 1), feasible, targets).reshape(slopes.shape)
     loss_gaps, slopes = np.maximum(records[:, 0] + terms @ shares, 0).tolist(), feasible.reshape(slopes.shape)

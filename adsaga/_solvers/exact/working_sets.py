@@ -57,7 +57,9 @@ def on_working_sets(
 def _gap_of_all(problem: Subproblem, x: Floats, correlations: Floats, alpha: float, solved: Solved) -> float:
     objective, dual = solved.point.objective, solved.dual._replace(correlations=correlations)
     check = Check(x, solved.loss, objective, correlations)
-    return min(problem.gap(check, problem.scaled_terms(alpha), dual, solved.noise) + solved.point.gap, objective)
+    return min(
+        problem.gap(check, problem.scaled_terms(alpha), dual, solved.noise) + solved.point.gap, objective
+    )
 
 
 def _pulls(problem: Subproblem, correlations: Floats) -> Floats:
