@@ -4,7 +4,6 @@ import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
-from scipy.linalg.cython_blas cimport dgemm
 
 cdef enum:
     MAX_BATCH = 64  # rows whose losses are evaluated together
@@ -118,25 +117,26 @@ cdef class Batch:
     cdef Matrix matrix
     cdef Py_ssize_t width, capacity, count, stride
     cdef double bias
-    cdef bint uses_blas
+    cdef bint is_block
     cdef Row rows[MAX_BATCH]
-    cdef double[::1] values
+    cdef double[::1] values, padded
     cdef int32_t[::1] columns
 
     def __init__(self, Matrix matrix, Py_ssize_t width=1, double bias=0.0, Py_ssize_t most=MAX_BATCH):
         self.matrix, self.width, self.bias = matrix, width, bias
-        self.uses_blas = width > 1 and not matrix.is_sparse
+        self.is_block = width > 1 and not matrix.is_sparse
         self.stride = max(matrix.longest_row, 1)
         cached_entries = 2048 if width == 1 and not matrix.is_sparse else 65536
-        self.capacity = min(max(cached_entries // self.stride, 1), most, <Py_ssize_t> MAX_BATCH)
+        self.capacity = min(max(cached_entries // self.stride, 4 if self.is_block else 1), most, <Py_ssize_t> MAX_BATCH)
         self.values = np.empty(self.capacity * self.stride)
+        self.padded = np.zeros(self.capacity * width + 3) if self.is_block else None
         self.columns = np.empty(self.capacity * self.stride if matrix.wide_columns else 1, np.int32)
 
     cdef inline Row *load(self, Py_ssize_t slot, Py_ssize_t i) noexcept nogil:
         cdef Row *row = &self.rows[slot]
         cdef double *scratch = &self.values[slot * self.stride]
         self.matrix.load(i, row, scratch, &self.columns[slot * self.stride])
-        if self.uses_blas and row.values != scratch:
+        if self.is_block and row.values != scratch:
             memcpy(scratch, row.values, row.length * sizeof(double))
         self.count = slot + 1
         return row
@@ -150,28 +150,21 @@ cdef class Batch:
             return
         for k in range(width):
             margins[slot * width + k] = self.bias * intercept[k]
-        if not self.uses_blas:
-            simd.dot_many(&self.rows[slot], x, width, margins + slot * width)
+        if not self.is_block:
+            simd.dot_many(&self.rows[slot], x, NULL, width, margins + slot * width)
 
     cdef inline void finish_multiply(self, const double *x, double *margins) noexcept nogil:
-        cdef int width = self.width, count = self.count, n_columns = self.matrix.n_columns
-        cdef double one = 1
-        if self.uses_blas:
-            dgemm(
-                "N", "N", &width, &count, &n_columns, &one, <double *> x, &width,
-                &self.values[0], &n_columns, &one, margins, &width,
-            )
+        cdef Py_ssize_t n_columns = self.matrix.n_columns
+        if self.is_block:  # what it reads past the coefficients are the intercepts
+            simd.add_product(&self.values[0], self.stride, 1, self.count, n_columns, x, self.width, margins)
 
     cdef void accumulate(self, const double *scales, double *out) noexcept nogil:
         """out += rows' @ scales."""
-        cdef int width = self.width, count = self.count, n_columns = self.matrix.n_columns
-        cdef Py_ssize_t slot, k
-        cdef double one = 1, total
-        if self.uses_blas:
-            dgemm(
-                "N", "T", &width, &n_columns, &count, &one, <double *> scales, &width,
-                &self.values[0], &n_columns, &one, out, &width,
-            )
+        cdef Py_ssize_t slot, k, width = self.width, count = self.count, n_columns = self.matrix.n_columns
+        cdef double total
+        if self.is_block:
+            memcpy(&self.padded[0], scales, count * width * sizeof(double))
+            simd.add_product(&self.values[0], 1, self.stride, n_columns, count, &self.padded[0], width, out)
         elif width > 1:
             for slot in range(count):
                 simd.add_many(&self.rows[slot], scales + slot * width, width, out)
@@ -183,4 +176,4 @@ cdef class Batch:
             total = 0
             for slot in range(count):
                 total += scales[slot * width + k]
-            out[<Py_ssize_t> n_columns * width + k] += self.bias * total
+            out[n_columns * width + k] += self.bias * total

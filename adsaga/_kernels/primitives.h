@@ -82,33 +82,7 @@ TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrd
     }
 }
 
-/* margins += row . x, where x holds `width` outputs for each column */
-TARGET static void PRIMITIVE(dot_many)(const Row *row, const double *restrict x, ptrdiff_t width,
-                                       double *restrict margins) {
-    const int32_t *at = row->columns;
-    for (ptrdiff_t t = 0; t < row->length; t++) {
-        if (at && t + LOOKAHEAD < row->length) prefetch_bytes(x + at[t + LOOKAHEAD] * width, 8 * width);
-        const double *column = x + (at ? at[t] : t) * width;
-        double a = row->values[t];
-        for (ptrdiff_t k = 0; k < width; k++) margins[k] += a * column[k];
-    }
-}
-
-/* out += outer(row, scales) */
-TARGET static void PRIMITIVE(add_many)(const Row *row, const double *restrict scales, ptrdiff_t width,
-                                       double *restrict out) {
-    const int32_t *at = row->columns;
-    if (width == 1) {
-        PRIMITIVE(add)(row, scales[0], out);
-        return;
-    }
-    for (ptrdiff_t t = 0; t < row->length; t++) {
-        if (at && t + LOOKAHEAD < row->length) prefetch(out + at[t + LOOKAHEAD] * width);
-        double *column = out + (at ? at[t] : t) * width;
-        double a = row->values[t];
-        for (ptrdiff_t k = 0; k < width; k++) column[k] += a * scales[k];
-    }
-}
+#include "outputs.h"
 
 /* The single-output case of prox_dot, spelled out in vectors: left to themselves, compilers branch on the
  * threshold, and the branch is a coin toss. It is inlined once for each choice of NULL arguments. */
@@ -153,20 +127,18 @@ TARGET static double PRIMITIVE(prox_dot)(const Row *row, const double *restrict 
     if (width == 1)
         return steps ? PRIMITIVE(prox_dot_one)(a, NULL, n, sums, steps, threshold, margins)
                      : PRIMITIVE(prox_dot_one)(a, NULL, n, sums, NULL, threshold, margins);
+    if (threshold == 0) return PRIMITIVE(dot_many)(row, sums, steps, width, margins);
     double reach = 0;
     for (ptrdiff_t t = 0; t < n; t++) {
         if (at && t + LOOKAHEAD < n) prefetch_bytes(sums + at[t + LOOKAHEAD] * width, 8 * width);
         ptrdiff_t j = at ? at[t] : t;
         const double *sum = sums + j * width;
         double scaled = steps ? a[t] * steps[j] : a[t];
-        int64_t moves = threshold == 0;
-        if (moves)
-            for (ptrdiff_t k = 0; k < width; k++) margins[k] += scaled * sum[k];
-        else
-            for (ptrdiff_t k = 0; k < width; k++) {
-                margins[k] += scaled * shrink(sum[k], threshold);
-                moves |= fabs(sum[k]) >= threshold;
-            }
+        int64_t moves = 0;
+        for (ptrdiff_t k = 0; k < width; k++) {
+            margins[k] += scaled * shrink(sum[k], threshold);
+            moves |= fabs(sum[k]) >= threshold;
+        }
         reach += scaled * a[t] * (double)moves;
     }
     return reach;
@@ -300,6 +272,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(add_half_outer),
     PRIMITIVE(dot_many),
     PRIMITIVE(add_many),
+    PRIMITIVE(add_product),
     PRIMITIVE(prox_dot),
     PRIMITIVE(widen),
     PRIMITIVE(subtract),

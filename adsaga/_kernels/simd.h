@@ -24,8 +24,9 @@ typedef struct {
     double (*squared_norm)(const Row *, const double *);
     void (*add)(const Row *, double, double *);
     void (*add_half_outer)(const Row *, double, ptrdiff_t, double *);
-    void (*dot_many)(const Row *, const double *, ptrdiff_t, double *);
+    double (*dot_many)(const Row *, const double *, const double *, ptrdiff_t, double *);
     void (*add_many)(const Row *, const double *, ptrdiff_t, double *);
+    void (*add_product)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, double *);
     double (*prox_dot)(const Row *, const double *, const double *, ptrdiff_t, double, double *);
     void (*widen)(const float *, ptrdiff_t, double *);
     void (*subtract)(const Row *, const double *, double *);

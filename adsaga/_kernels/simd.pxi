@@ -17,8 +17,11 @@ cdef extern from "_kernels/simd.h" nogil:
         double (*squared_norm)(const Row *, const double *) noexcept nogil
         void (*add)(const Row *, double, double *) noexcept nogil
         void (*add_half_outer)(const Row *, double, Py_ssize_t, double *) noexcept nogil
-        void (*dot_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
+        double (*dot_many)(const Row *, const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*add_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
+        void (*add_product)(
+            const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, double *
+        ) noexcept nogil
         double (*prox_dot)(
             const Row *, const double *, const double *, Py_ssize_t, double, double *
         ) noexcept nogil

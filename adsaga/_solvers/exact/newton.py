@@ -97,12 +97,12 @@ class Newton:
         """The next step, given the last one's decrement and length."""
         if self.age and length < 1:
             return self._renew()
-        step = self._step()
+        step, was_fresh = self._step(), self.age <= 1
         contraction, cost = step.decrement / before, self.model.forms[0].cost_in_steps
         if self.age and policy.renews_exact_hessian(contraction, step.decrement / self.wanted, cost):
             step = self._renew()
         is_slow = step.decrement > max(tuning.SUFFICIENT_GAIN * before, self.blur) and length >= 1
-        return self._step() if is_slow and self.model.sharpen() else step
+        return self._step() if is_slow and was_fresh and self.model.sharpen() else step
 
     def _take(self, step: Step) -> float:
         """Move to the step's target, or to the best point on that line. Returns how far along it is."""
