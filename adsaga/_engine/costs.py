@@ -15,6 +15,8 @@ NEGLIGIBLE = 1e6
 SMALL_ROUND = 5e4
 #: The most that one Hessian may take when nothing cheaper has worked.
 LAST_RESORT = 1e10
+#: The most numbers in an exact Hessian: 1.2 GB, and its factor as much. Unlike an estimate, it is held once.
+MAX_EXACT_CELLS = 12_000**2
 #: A row's step, by a random access with a write, over its share of a pass.
 STEP_OVER_PASS = 2.5
 #: The numbers that a core keeps in its own cache. Sharing fewer with another core nearly doubles their cost.
@@ -96,7 +98,7 @@ class Shape(NamedTuple):
 
     @property
     def has_row_basis(self) -> bool:
-        return self.gram_cost > SMALL_ROUND and self.on(self.n_rows).cells <= tuning.MAX_HESSIAN_CELLS
+        return self.gram_cost > SMALL_ROUND and self.on(self.n_rows).cells <= MAX_EXACT_CELLS
 
 
 def of_exact_fit(problem: Problem) -> float:
@@ -109,7 +111,7 @@ def of_exact_fit(problem: Problem) -> float:
     elif reduced.n_columns < shape.n_columns:
         reduced = reduced._replace(entries=reduced.n_columns)
         set_up = shape.transposed._replace(width=1, coupled=False).gram_cost
-    fits = reduced.cells <= tuning.MAX_HESSIAN_CELLS
+    fits = reduced.cells <= MAX_EXACT_CELLS
     return set_up + n_hessians * (reduced.gram_cost + reduced.step_cost) if fits else math.inf
 
 

@@ -41,6 +41,7 @@ class Situation:
     is_quadratic: bool  # whether the objective is, so that Newton's method needs one step
     is_warm: bool
     exact_cost: float = math.inf  # of a whole fit with exact Hessians, which needs all rows in one process
+    coupled_cost: float = 0.0  # of a Hessian that relates the classes, if the loss does
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,13 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
         return Choice(Method.ADAPTIVE_STEP, "preconditioner=None")
     if not settings.rule.keeps_table:
         return Choice(Method.PRECONDITIONED_SGD if is_cheap else Method.ADAPTIVE_STEP, price)
-    if not is_cheap and settings.rule.allows_local_steps and not situation.shares_rows:
-        return Choice(Method.LOCAL_STEPS, price)
+    if settings.rule.allows_local_steps and not situation.shares_rows:
+        if not is_cheap:
+            return Choice(Method.LOCAL_STEPS, price)
+        # With a block for each class Newton's method is no faster than they are, while workers are few.
+        is_few = situation.n_workers <= tuning.FEW_WORKERS
+        if is_few and not is_cheap_hessian(situation.coupled_cost, situation.pass_cost):
+            return Choice(Method.LOCAL_STEPS, "a Hessian that relates the classes is costly")
     if passes == math.inf:
         return Choice(Method.ADAPTIVE_STEP, f"{price}, and local steps need ADSAGA's own rows and table")
     if not _prefers_full_steps(settings, situation):

@@ -87,6 +87,7 @@ def situation_of(workspace: Workspace, x: Floats) -> policy.Situation:
         is_quadratic=problem.loss.is_quadratic and problem.penalty.is_smooth,
         is_warm=bool(x[:-1].any()),
         exact_cost=costs.of_exact_fit(problem) if cluster.shares_memory else np.inf,
+        coupled_cost=WorkingSet.whole(problem).cost if problem.loss.couples_outputs else 0.0,
     )
 
 

@@ -29,6 +29,8 @@ MANY = replace(NARROW, n_workers=16)
         ({}, replace(NARROW, exact_cost=100 * PASS), Method.PRECONDITIONED),
         ({}, COSTLY, Method.LOCAL_STEPS),
         ({}, WIDE, Method.LOCAL_STEPS),
+        ({}, replace(NARROW, coupled_cost=50 * PASS), Method.LOCAL_STEPS),
+        ({}, replace(MANY, coupled_cost=50 * PASS), Method.PRECONDITIONED),
         ({}, replace(COSTLY, shares_rows=True), Method.PRECONDITIONED),
         ({"solver": "stochastic"}, replace(NARROW, is_warm=True), Method.PRECONDITIONED),
         ({"solver": "stochastic"}, WIDE, Method.LOCAL_STEPS),

@@ -65,7 +65,7 @@ def test_the_portable_build_passes_too():
 
 
 @every_layout
-@pytest.mark.parametrize("width", [1, 6])
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 6, 9, 12, 13, 19, 24, 25])
 def test_products(layout, width, random):
     matrix, twin = make_matrix(layout, random)
     rows, x = random.integers(N_ROWS, size=150), random.normal(size=(N_COLUMNS + 1, width))

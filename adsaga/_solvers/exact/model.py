@@ -20,12 +20,12 @@ def hessian_forms(problem: Subproblem) -> list[Form]:
     """Those that fit in memory: the cheapest first, and then any that are more accurate."""
     shape, forms = problem.shape, []
     cost = shape.gram_cost
-    if shape.cells <= tuning.MAX_HESSIAN_CELLS:
+    if shape.cells <= costs.MAX_EXACT_CELLS:
         forms.append(Form(GramHessian, cost / shape.step_cost))
         if shape.orthogonal_cost < costs.LAST_RESORT:
             forms.append(Form(OrthogonalHessian, shape.orthogonal_cost / shape.step_cost))
     is_wide = cost > costs.NEGLIGIBLE and (problem.terms[1] == 0).sum() < shape.n_rows < shape.n_columns / 2
-    if is_wide and shape.transposed.cells <= tuning.MAX_HESSIAN_CELLS:
+    if is_wide and shape.transposed.cells <= costs.MAX_EXACT_CELLS:
         return [Form(RowSpaceHessian, 0.0), *(forms if cost < costs.LAST_RESORT else [])]
     return forms
 
