@@ -127,7 +127,8 @@ cdef class Batch:
         self.is_block = width > 1 and not matrix.is_sparse
         self.stride = max(matrix.longest_row, 1)
         cached_entries = 2048 if width == 1 and not matrix.is_sparse else 65536
-        self.capacity = min(max(cached_entries // self.stride, 4 if self.is_block else 1), most, <Py_ssize_t> MAX_BATCH)
+        least = 4 if self.is_block else 1
+        self.capacity = min(max(cached_entries // self.stride, least), most, <Py_ssize_t> MAX_BATCH)
         self.values = np.empty(self.capacity * self.stride)
         self.padded = np.zeros(self.capacity * width + 3) if self.is_block else None
         self.columns = np.empty(self.capacity * self.stride if matrix.wide_columns else 1, np.int32)

@@ -20,7 +20,8 @@ cdef extern from "_kernels/simd.h" nogil:
         double (*dot_many)(const Row *, const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*add_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*add_product)(
-            const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, double *
+            const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t,
+            const double *, Py_ssize_t, double *,
         ) noexcept nogil
         double (*prox_dot)(
             const Row *, const double *, const double *, Py_ssize_t, double, double *
