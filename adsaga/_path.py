@@ -90,7 +90,7 @@ def path(
                 coefs, intercepts = np.empty((count, *x[..., :-1].shape)), np.empty((count, *x.shape[:-1]))
             coefs[at], intercepts[at] = x[..., :-1], x[..., -1]
             records[:, at] = alpha, progress.history["objective"][-1], progress.history["gap"][-1]
-            tally.note("all rows", alpha, progress)
+            tally.note("all rows", alpha, progress.warning)
     if tally.warning:
         warnings.warn(tally.warning, ConvergenceWarning, stacklevel=2)
     names = getattr(unit, "coef_names_", None)

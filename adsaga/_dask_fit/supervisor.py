@@ -3,7 +3,7 @@
 import copy
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from adsaga._engine.checkpoint import Checkpoint, Fingerprint, fingerprint
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Progress
 from adsaga._estimators.base import LinearEstimator
+from adsaga._estimators.memo import Memo
 from adsaga._estimators.progress_bar import Display
 from adsaga._remote_fit import Logbook, Outcome, Server, finally_saving
 from adsaga._transports.dask.blocks import Blocks
@@ -40,12 +41,14 @@ class _Orders:
     estimator: LinearEstimator
     settings: Settings
     book: Logbook
+    steps: dict[Hashable, Any]  # those that are finished, such as folds
     seconds_spent: float
     has_checkpoint: bool
 
     def carry_out(self, job: Job, desk: Desk) -> Outcome:
         began = time.perf_counter()
         server = Server(job, self.estimator, self.book, self.seconds_spent)
+        server.estimator._memo = Memo(self.steps, lambda step, result: desk.ask("step", {step: result}))
         x = None if self.book.best is None else self.book.best.x
         if x is None and self.has_checkpoint:
             x = desk.ask("checkpoint", fingerprint(job.cluster, server.estimator._objective()))
@@ -83,6 +86,7 @@ class Supervisor:
         self._settings = replace(settings, report_seconds=patience)
         self._checkpoint: Checkpoint | None = None
         self._layout: Layout | None = None
+        self._steps: dict[Hashable, Any] = {}
         self._book, self._began = Logbook(), time.perf_counter()
 
     def fit(self, collections: dict[str, Any]) -> Outcome:
@@ -98,13 +102,13 @@ class Supervisor:
 
     def _persevere(self, attempt: Callable[[], Outcome], display: Display) -> Outcome:
         """It gives up if the fit itself seems to be what kills the workers, as Dask does with a task."""
-        n_in_vain, best = 0, None
+        n_in_vain, reached = 0, self._milestone()
         while True:
             try:
                 return attempt()
             except Interruption as interruption:
-                before, best = best, self._book.best
-                n_in_vain = 0 if _is_better(best, before) else n_in_vain + 1
+                before, reached = reached, self._milestone()
+                n_in_vain = 0 if reached > before else n_in_vain + 1
                 if n_in_vain > dask.config.get("distributed.scheduler.allowed-failures"):
                     raise RuntimeError(
                         f"the fit lost a worker {n_in_vain} times in a row without getting further; the last "
@@ -112,6 +116,10 @@ class Supervisor:
                         "or be unable to reach each other: see their logs"
                     ) from None
                 display.explain(f"epoch {self._book.epochs:.3g}: starting again, because {interruption}")
+
+    def _milestone(self) -> tuple[int, float]:
+        best = self._book.best
+        return len(self._steps), -1 if best is None else best.record["epoch"]
 
     def _attempt(self, blocks: Blocks, display: Display) -> Outcome:
         if self._layout is None:
@@ -128,10 +136,13 @@ class Supervisor:
             for address in addresses
         }
         seconds_spent, has_checkpoint = time.perf_counter() - self._began, self._open_checkpoint is not None
-        orders = _Orders(self._estimator, self._settings, self._book, seconds_spent, has_checkpoint)
+        orders = _Orders(
+            self._estimator, self._settings, self._book, dict(self._steps), seconds_spent, has_checkpoint
+        )
         readers: dict[str, Callable[[Any], Any]] = {
             "checkpoint": self._resume,
             "check": partial(self._note, display),
+            "step": self._keep,
             "choice": display.explain,
         }
         outcome: Outcome = attempt(self._client, assignments, orders.carry_out, readers)
@@ -161,12 +172,9 @@ class Supervisor:
         if self._callback is not None:
             self._callback(latest.record)
 
+    def _keep(self, steps: dict[Hashable, Any]) -> None:
+        self._steps |= steps
+
     def _save(self) -> None:
         if self._checkpoint is not None:
             self._checkpoint.save()
-
-
-def _is_better(best: Progress | None, before: Progress | None) -> bool:
-    if best is None or before is None:
-        return best is not None
-    return best.record["epoch"] > before.record["epoch"]

@@ -32,6 +32,7 @@ class Progress:
     attributes: dict[str, Any] = field(default_factory=dict)  # any more that the fitted estimator is to have
     warning: str | None = None  # why the fit is not certified, and what would help
     excess: float = float("inf")  # a guess at the objective less its minimum, for when the gap is still loose
+    caveat: str | None = None  # a warning that is not about convergence
 
     @property
     def record(self) -> dict[str, float]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from adsaga._data.shard import Dataset
-from adsaga._engine.stopping import Progress
 from adsaga._estimators.progress_bar import Display
 from adsaga._solvers.path import Grid
 from adsaga._types import Floats
@@ -65,11 +64,11 @@ class Tally:
         self._shortfalls: list[tuple[float, str]] = []
         self._lock = threading.Lock()
 
-    def note(self, rows: str, alpha: float, progress: Progress) -> None:
+    def note(self, rows: str, alpha: float, warning: str | None) -> None:
         with self._lock:
             self._n_done += 1
-            if progress.warning:
-                self._shortfalls.append((alpha, f"on {rows}: {progress.warning}"))
+            if warning:
+                self._shortfalls.append((alpha, f"on {rows}: {warning}"))
             if self._explain is not None:
                 count = _Count(f"{rows}, alpha {alpha:.3g}")
                 count.n_done, count.n_fits = self._n_done, self._n_fits

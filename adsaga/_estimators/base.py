@@ -24,6 +24,7 @@ from adsaga._estimators.by_column import bounds_of, factors_of
 from adsaga._estimators.frames import Levels
 from adsaga._estimators.inputs import Columns, checked_offset, checked_weights, rows_to_predict, training_rows
 from adsaga._estimators.jobs import local_cluster
+from adsaga._estimators.memo import Memo
 from adsaga._estimators.parameters import (
     check_combination,
     check_parameters,
@@ -66,6 +67,7 @@ class LinearEstimator(BaseEstimator):
 
     coef_: Floats
     intercept_: Any
+    _memo = Memo()  # a server that may be lost puts another on its own copy of the estimator
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
@@ -227,6 +229,8 @@ class LinearEstimator(BaseEstimator):
         self.lost_workers_: list[dict[str, Any]] = []
 
     def _warn_if_cut_short(self, progress: Progress) -> None:
+        if progress.caveat:
+            warnings.warn(progress.caveat, UserWarning, stacklevel=3)
         if progress.warning:
             warnings.warn(progress.warning, ConvergenceWarning, stacklevel=3)
 

@@ -171,16 +171,17 @@ class CrossValidated(LinearEstimator):
         settings.check_workers(len(cluster.sizes))
         if self.rule == "1se" and folds.count < 2:
             raise ValueError("rule='1se' needs two folds or more, for a standard error")
-        lines = self._lines(cluster, settings)
+        lines = self._memo.recall("alphas", lambda: self._lines(cluster, settings))
         tally = Tally(folds.count * len(lines) * len(lines[0].alphas) + 1, explain if self.verbose else None)
         unobserved = replace(settings, reports_every_epoch=False, report_seconds=np.inf)
-        results = results_of(lines, Search(folds, lines, unobserved, tally).scores())
+        scores, caveat = Search(folds, lines, unobserved, tally, self._memo).run()
+        results = results_of(lines, scores)
         index = choose(results, self.rule, folds.count)
         choice, warning_of_folds = results["params"][index], tally.warning
         cluster.pause()
         cluster.ledger.n_rows = 0
         progress = self._single(**choice)._solve(cluster, settings, start, observe, explain)
-        tally.note("all rows", choice["alpha"], progress)
+        tally.note("all rows", choice["alpha"], progress.warning)
         alphas = np.array([line.alphas for line in lines])
         attributes = {
             "alpha_": choice["alpha"],
@@ -193,7 +194,7 @@ class CrossValidated(LinearEstimator):
         }
         sentences = progress.warning and f"the fit to all rows: {progress.warning}", warning_of_folds
         warning = ". Also, ".join(filter(None, sentences)) or None
-        return replace(progress, attributes=progress.attributes | attributes, warning=warning)
+        return replace(progress, attributes=progress.attributes | attributes, warning=warning, caveat=caveat)
 
     def _lines(self, cluster: Cluster, settings: Settings) -> list[Line]:
         alphas = checked_alphas(self.alphas, self.alpha_min_ratio)

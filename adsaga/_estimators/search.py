@@ -1,9 +1,8 @@
 """The search of cross-validation: a path on each fold, its scores, and the choice among them."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from adsaga._data.survey import Objective
 from adsaga._engine.settings import Settings
 from adsaga._estimators.alphas import Tally
 from adsaga._estimators.folds import Fold, Folds
+from adsaga._estimators.memo import Memo
 from adsaga._estimators.scoring import NUMBERS_AT_ONCE, Models
 from adsaga._objective.registry import LOSSES
 from adsaga._solvers.path import solve_path
@@ -28,27 +28,35 @@ class Line:
 
 
 @dataclass
+class _Findings:
+    """Of one fold."""
+
+    scores: list[Floats] = field(default_factory=list)  # for each line
+    fits: list[tuple[float, str | None]] = field(default_factory=list)  # the alpha and the warning of each
+    unseen_classes: list[Any] = field(default_factory=list)
+
+
+@dataclass
 class Search:
     folds: Folds
     lines: list[Line]
     settings: Settings
     tally: Tally
+    memo: Memo
 
-    def scores(self) -> Floats:
-        """With axes for the alphas, the lines and the folds."""
-        self._unseen: set[Any] = set()
+    def run(self) -> tuple[Floats, str | None]:
+        """The scores, with axes for the alphas, the lines and the folds; and any caveat about them."""
         indices = range(self.folds.count)
-        scores = self._on_threads() if self.folds.n_at_once > 1 else [self._of_fold(at) for at in indices]
-        if self._unseen:
-            warnings.warn(
-                f"some fold's training rows lack the classes {sorted(self._unseen)}. Its models never "
-                "predict them, and its held-out loss leaves their rows out",
-                UserWarning,
-                stacklevel=2,
+        found = self._on_threads() if self.folds.n_at_once > 1 else [self._of_fold(at) for at in indices]
+        caveat = None
+        if unseen := sorted({label for each in found for label in each.unseen_classes}):
+            caveat = (
+                f"some fold's training rows lack the classes {unseen}. Its models never predict them, and "
+                "its held-out loss leaves their rows out"
             )
-        return np.transpose(scores)
+        return np.transpose([each.scores for each in found]), caveat
 
-    def _on_threads(self) -> list[list[Floats]]:
+    def _on_threads(self) -> list[_Findings]:
         with ThreadPoolExecutor(self.folds.n_at_once, thread_name_prefix="adsaga") as pool:
             try:
                 futures = [pool.submit(self._of_fold, index) for index in range(self.folds.count)]
@@ -60,16 +68,25 @@ class Search:
                 raise
         return [future.result() for future in futures]
 
-    def _of_fold(self, index: int) -> list[Floats]:
+    def _of_fold(self, index: int) -> _Findings:
+        step = f"fold {index}"
+        findings = self.memo.recall(step, lambda: self._fit_fold(index))
+        if step in self.memo.known:
+            for alpha, warning in findings.fits:
+                self.tally.note(step, alpha, warning)
+        return findings
+
+    def _fit_fold(self, index: int) -> _Findings:
+        findings = _Findings()
         with self.folds.open(index) as fold:
             if fold.classes is not None and self.folds.classes is not None:
-                self._unseen.update(np.setdiff1d(self.folds.classes, fold.classes).tolist())
-            return [
-                np.concatenate([fold.score(models) for models in self._batches(index, fold, line)])
-                for line in self.lines
-            ]
+                findings.unseen_classes = np.setdiff1d(self.folds.classes, fold.classes).tolist()
+            for line in self.lines:
+                batches = self._batches(index, fold, line, findings)
+                findings.scores.append(np.concatenate([fold.score(models) for models in batches]))
+        return findings
 
-    def _batches(self, index: int, fold: Fold, line: Line) -> Iterator[Models]:
+    def _batches(self, index: int, fold: Fold, line: Line, findings: _Findings) -> Iterator[Models]:
         """The whole path at once, unless it is too large to keep."""
         objective = _for_classes(line.objective, fold.classes)
         log_link = LOSSES[objective.loss].log_link
@@ -77,7 +94,8 @@ class Search:
         first, x = 0, None
         try:
             for at, (alpha, progress) in enumerate(points):
-                self.tally.note(f"fold {index}", alpha, progress)
+                self.tally.note(f"fold {index}", alpha, progress.warning)
+                findings.fits.append((alpha, progress.warning))
                 if x is None:
                     length = min(max(NUMBERS_AT_ONCE // progress.x.size, 1), len(line.alphas) - at)
                     first, x = at, np.empty((len(progress.x), length, progress.x.shape[1]))

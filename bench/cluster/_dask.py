@@ -2,11 +2,14 @@
 
 import logging
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import dask
+import dask.array as da
 from distributed import Client, LocalCluster
 from distributed.utils import get_mp_context
 
@@ -32,6 +35,23 @@ def local_client(n_workers: int, threads_per_worker: int = 1, **options: Any) ->
             Client(cluster, set_as_default=False) as client,
         ):
             yield client
+
+
+def in_place(client: Client, X: Any, y: Any, blocks_per_worker: int = 1) -> list[da.Array]:
+    """X and y as Dask arrays in the workers' memory. Each worker has an even range of the rows."""
+    addresses = [address for address in sorted(client.nthreads()) for _ in range(blocks_per_worker)]
+    ends = [len(y) * number // len(addresses) for number in range(len(addresses) + 1)]
+
+    def placed(rows: Any) -> da.Array:
+        name, blocks = f"rows-{uuid.uuid4().hex}", {}
+        for number, address in enumerate(addresses):
+            key = name, number, *[0] * (rows.ndim - 1)
+            block = rows[ends[number] : ends[number + 1]]
+            blocks |= client.scatter({key: block}, workers=[address], direct=True)
+        chunks = tuple(stop - start for start, stop in pairwise(ends)), *rows.shape[1:]
+        return da.Array(blocks, name, chunks, meta=rows[:0], shape=rows.shape)
+
+    return [placed(X), placed(y)]
 
 
 def leftovers(client: Client, seconds: float = 10) -> list[str]:

@@ -77,7 +77,7 @@ def _dask_glm(problem: Problem, cores: int, *, solver: str) -> Fitter:
 
 
 FRAMEWORKS = [
-    Solver("spark mllib", "pyspark", _spark),
-    Solver("dask-glm lbfgs", "dask-glm", partial(_dask_glm, solver="lbfgs")),
-    Solver("dask-glm admm", "dask-glm", partial(_dask_glm, solver="admm")),
+    Solver("spark mllib", "pyspark", _spark, usual_tol=1e-7),
+    Solver("dask-glm lbfgs", "dask-glm", partial(_dask_glm, solver="lbfgs"), usual_tol=1.0),
+    Solver("dask-glm admm", "dask-glm", partial(_dask_glm, solver="admm"), usual_tol=1e-3),
 ]

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold
 
 import adsaga.dask
-from adsaga import ADSAGAClassifier, ADSAGARegressor
+from adsaga import ADSAGAClassifier, ADSAGARegressor, ADSAGARegressorCV
 from tests.fit.oracle import assert_optimal, make_data
 
 X, y = make_data("squared_error", n_rows=120)
@@ -76,6 +77,14 @@ def test_labels_that_make_no_problem(spread):
         adsaga.dask.fit(ADSAGAClassifier(), lazy, spread([np.ones(90), np.full(30, "a")]))
     with pytest.raises(ValueError, match="needs every worker to see every row"):
         adsaga.dask.fit(ADSAGARegressor(algorithm="asaga"), lazy, y)
+
+
+def test_a_search_that_needs_the_rows(spread):
+    lazy = spread(np.split(X, 3))
+    with pytest.raises(ValueError, match="cv must be a number"):
+        adsaga.dask.fit(ADSAGARegressorCV(cv=KFold(3)), lazy, y)
+    with pytest.raises(ValueError, match="only sums leave a worker"):
+        adsaga.dask.fit(ADSAGARegressorCV(scoring="neg_median_absolute_error"), lazy, y)
 
 
 def test_a_worker_with_another_version(client, spread):

@@ -1,7 +1,11 @@
+import asyncio
 import os
+import pickle
 import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import dask
@@ -9,9 +13,13 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Security, wait
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 import adsaga.dask
-from adsaga import ADSAGAClassifier
+from adsaga import ADSAGAClassifier, ADSAGAClassifierCV, ADSAGARegressor
+from adsaga._dask_fit.supervisor import Supervisor
+from adsaga._transports.dask.watch import _result
 from bench.cluster._dask import leftovers, local_client
 from tests.fit.oracle import assert_optimal, make_data
 
@@ -62,6 +70,44 @@ def test_a_fit_outlives_a_worker_and_goes_on_from_its_model(client, spread, role
     assert epochs == sorted(epochs)
     again = next(number for number in range(5, len(epochs)) if epochs[number] == epochs[number - 1])
     assert objectives[again] == pytest.approx(min(objectives[:again]), rel=1e-12)
+
+
+def test_a_search_keeps_its_finished_folds(client, spread, monkeypatch):
+    """More losses than Dask allows a task, since each comes after some progress."""
+    finished, keep = [], Supervisor._keep
+
+    def keep_and_kill(self, steps):
+        keep(self, steps)
+        finished.extend(steps)
+        if "alphas" not in steps:
+            client.wait_for_workers(2, timeout=60)
+            kill(client, worker_that_is_to(client, "serve"))
+
+    monkeypatch.setattr(Supervisor, "_keep", keep_and_kill)
+    model = ADSAGAClassifierCV(alphas=3, cv=3, l1_ratio=1, tol=1e-10)
+    with dask.config.set({"distributed.scheduler.allowed-failures": 1}):
+        adsaga.dask.fit(model, spread(BLOCKS), y)
+    assert finished == ["alphas", "fold 0", "fold 1", "fold 2"]
+    local = clone(model).fit(X, y)
+    for name in "split0_test_score", "split2_test_score", "param_alpha":
+        np.testing.assert_allclose(model.cv_results_[name], local.cv_results_[name], atol=1e-4)
+    assert model.objective_ == pytest.approx(local.objective_)
+
+
+def test_a_loss_in_the_last_fit_keeps_the_warnings_of_the_folds(client, spread):
+    model = ADSAGAClassifierCV(alphas=[1e-3, 1e-4], cv=2, solver="stochastic", max_iter=3, tol=1e-10)
+    callback = AtCheck(1, lambda: kill(client, worker_that_is_to(client, "serve")))
+    with pytest.warns(ConvergenceWarning, match="4 of 4 fits along the path"):
+        adsaga.dask.fit(model, spread(BLOCKS), y, callback=callback)
+
+
+def test_a_loss_among_several_targets(client, spread):
+    targets, model = X[:, :3] ** 2, ADSAGARegressor(solver="stochastic", alpha=0.01, tol=1e-10)
+    n_checks = len(adsaga.dask.fit(model, spread(BLOCKS), targets, callback=id).history_["epoch"])
+    callback = AtCheck(n_checks // 2, lambda: kill(client, worker_that_is_to(client, "serve")))
+    adsaga.dask.fit(model, spread(BLOCKS), targets, callback=callback)
+    assert len(callback.records) > callback.number
+    np.testing.assert_allclose(model.coef_, clone(model).fit(X, targets).coef_, atol=1e-4)
 
 
 def test_a_worker_joins_and_the_server_retires():
@@ -143,6 +189,41 @@ def test_an_interrupted_fit_holds_nothing_and_resumes_from_its_checkpoint(client
     assert adsaga.dask.fit(slow_model(), lazy, y, checkpoint=path).n_iter_ < model.n_iter_
     with pytest.raises(ValueError, match="is of another problem"):
         adsaga.dask.fit(slow_model(), lazy, 1 - y, checkpoint=path)
+
+
+def test_ctrl_c_while_the_client_waits(client):
+    def interrupt_once_it_runs():
+        while "adsaga-serve" not in str(client.processing()):
+            time.sleep(0.02)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    endless = ADSAGAClassifier(step_size=1e-12, tol=0, max_iter=10**9)
+    threading.Thread(target=interrupt_once_it_runs, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        adsaga.dask.fit(endless, da.from_array(X, (70, -1)), y)
+    assert not leftovers(client)
+    assert not hasattr(endless, "n_features_in_")
+
+
+def test_a_wait_that_is_broken_off_at_any_moment_leaves_the_client_usable(client):
+    task = client.submit(pickle.dumps, "result")
+    wait(task)
+
+    async def break_off(n_turns):
+        waiting = asyncio.create_task(_result(task, "somewhere"))
+        for _ in range(n_turns):
+            await asyncio.sleep(0)
+        client.loop.add_callback(waiting.cancel)
+        await asyncio.wait([waiting])
+
+    for n_turns in range(15):
+        client.sync(break_off, n_turns)
+        assert pickle.loads(task.result(timeout=60)) == "result"
+
+
+def test_an_error_in_the_callback_ends_the_fit(spread):
+    with pytest.raises(ZeroDivisionError):
+        adsaga.dask.fit(slow_model(), spread(BLOCKS), y, callback=AtCheck(2, lambda: 1 / 0))
 
 
 ENDLESS = """

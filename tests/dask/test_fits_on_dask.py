@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import adsaga.dask
-from adsaga import ADSAGAClassifier, ADSAGARegressor
+from adsaga import ADSAGAClassifier, ADSAGAClassifierCV, ADSAGARegressor, ADSAGARegressorCV
 from bench.cluster._dask import local_client
 from tests.fit.oracle import LOSSES, assert_optimal, estimator, make_data
 
@@ -100,6 +100,42 @@ def test_a_frame_whose_levels_differ_by_partition(client):
     assert "town=Ålesund" in model.coef_names_
     predictions = adsaga.dask.predict(model, lazy.drop(columns="sold"))
     np.testing.assert_array_equal(predictions.compute(scheduler=client), model.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("model", "target"),
+    [
+        (ADSAGAClassifierCV(l1_ratio=[0.5, 1], class_weight="balanced", standardize=True), "sold"),
+        (ADSAGARegressorCV(scoring="r2", rule="1se", n_jobs=2, bounds=(-0.5, 0.5)), "x0"),
+    ],
+    ids=["classifier", "regressor"],
+)
+def test_cross_validation_has_the_folds_and_the_choice_of_one_machine(client, model, target, capsys):
+    frame, weights = towns(), np.arange(300) % 3
+    model = clone(model).set_params(alphas=2, alpha_min_ratio=0.01, cv=3, tol=1e-10, verbose=1)
+    lazy = dd.from_pandas(frame, npartitions=7)
+    adsaga.dask.fit(model, lazy.drop(columns=target), lazy[target], weights)
+    assert "all rows, alpha" in capsys.readouterr().err
+    local = assert_same_model(model, frame.drop(columns=target), frame[target], weights)
+    for name in "split0_test_score", "split2_test_score", "param_alpha":
+        np.testing.assert_allclose(model.cv_results_[name], local.cv_results_[name], atol=1e-4)
+    assert model.best_index_ == local.best_index_
+    assert vars(model).keys() == vars(local).keys()
+
+
+def test_the_client_is_warned_of_a_class_that_a_fold_lacks(spread):
+    X, y = make_data("log_loss")
+    y[100] = 7
+    with pytest.warns(UserWarning, match=r"lack the classes \[7\]"):
+        adsaga.dask.fit(ADSAGAClassifierCV(alphas=[0.1], cv=2), spread(cut(X, 70)), y)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gamma", "tweedie"])
+def test_counts_with_penalties_by_column(spread, loss):
+    X, _ = make_data("squared_error")
+    y = 1 + np.random.default_rng(0).poisson(np.exp(X[:, 0] / 2))
+    model = ADSAGARegressor(loss, alpha=0.01, l1_ratio=0.5, penalty_factor=np.arange(8), bounds=(0, 0.2))
+    assert_same_model(adsaga.dask.fit(model, spread(cut(X, 70, 140)), y), X, y)
 
 
 def test_columns_of_parquet_files_that_dask_splits_differently(client, tmp_path):

@@ -1,9 +1,9 @@
 """One attempt at a fit: a long task on each worker that holds rows, and the client's dealings with them."""
 
 import asyncio
-import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +24,8 @@ from adsaga._transports.remote.job import Job, JobOnRanks, Share, get_ready
 from adsaga._transports.remote.member import Member
 
 _SECONDS_BETWEEN_LOOKS = 0.05
+#: The result is in hand by then, so a task that takes longer to end is cancelled instead.
+_SECONDS_TO_PART = 2.0
 _END = "end"
 
 Lead = Callable[[Job, Desk], Any]
@@ -63,7 +65,7 @@ def attempt(
 
         tasks, reply = [start(0)], None
         while True:
-            # No task ends by itself, unless with an error.
+            # No task ends before the result is fetched, unless with an error.
             notices = watch.first(
                 watch.call(fetch, client, meeting.addresses[0], meeting.desk, reply), *tasks
             )
@@ -72,10 +74,13 @@ def attempt(
             for subject, body in notices or ():
                 if subject != _END:
                     reply = readers[subject](body)
-                elif isinstance(body, BaseException):
+                    continue
+                if isinstance(body, BaseException):
                     raise body
-                else:
-                    return body
+                # The reply lets rank 0 hang up, so that nothing runs if the caller now closes the cluster.
+                watch.call(fetch, client, meeting.addresses[0], meeting.desk, None)
+                futures.wait(tasks, _SECONDS_TO_PART)
+                return body
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class _Meeting:
 def _take_part(
     meeting: _Meeting, rank: int, hold: Callable[[Sequence[Any]], Holding], lead: Lead | None, *blocks: Any
 ) -> Interruption:
-    """Runs until the client cancels it, which is how every attempt ends, or until a worker is lost."""
+    """Runs until the client has the result or cancels it, or until a worker is lost."""
     worker = get_worker()
     secede()  # or two fits could each take a worker's last thread, and wait for each other
     exchange, desk, holding = DaskExchange(worker, rank, meeting.addresses), Desk(worker), hold(blocks)
@@ -133,7 +138,7 @@ def _lead(
 @contextmanager
 def _connected(worker: Worker, meeting: _Meeting, exchange: DaskExchange, desk: Desk) -> Iterator[None]:
     """The event loop carries this task's letters, and breaks off its waits once the task is unwanted."""
-    key, has_ended = worker.get_current_task(), threading.Event()
+    key, has_ended = worker.get_current_task(), asyncio.Event()
 
     def is_wanted() -> bool:
         """Dask cannot stop a thread. It only notes that the task is cancelled."""
@@ -149,7 +154,8 @@ def _connected(worker: Worker, meeting: _Meeting, exchange: DaskExchange, desk: 
         dialling = asyncio.create_task(exchange.dial(meeting.name)) if exchange.rank else None
         try:
             while is_wanted() and not has_ended.is_set():
-                await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(has_ended.wait(), _SECONDS_BETWEEN_LOOKS)
         finally:
             for name in handlers:
                 del worker.handlers[name]
@@ -163,4 +169,4 @@ def _connected(worker: Worker, meeting: _Meeting, exchange: DaskExchange, desk: 
     try:
         yield
     finally:
-        has_ended.set()
+        worker.loop.add_callback(has_ended.set)

@@ -88,11 +88,17 @@ def require_running(client: Client) -> None:
 
 
 async def _result(task: Future, address: str) -> Any:
-    """A task may return its error, which Dask then does not log with all the task's arguments."""
-    try:
-        result = pickle.loads(await task)
-    except (futures.CancelledError, KilledWorker) as error:
-        raise Interruption(f"the task on worker {address} was cancelled, or lost its rows") from error
+    """A task may return its error, which Dask then does not log with all the task's arguments.
+
+    Not `await task`: a client's gathers share one request, and cancelling one can break all later ones.
+    """
+    error = await task.exception()
+    if error is not None and not isinstance(error, KilledWorker):
+        raise error
+    response = await task.client.scheduler.gather(keys=[task.key]) if task.status == "finished" else {}
+    if response.get("status") != "OK":
+        raise Interruption(f"the task on worker {address} was cancelled, or lost its rows")
+    result = pickle.loads(response["data"][task.key])
     if isinstance(result, BaseException):
         raise result
     return result
