@@ -93,14 +93,17 @@ cdef class Matrix:
             self.prefetch_part(i, self.columns, 8 if self.wide_columns else 4)
 
     cdef inline void prefetch_model(self, Py_ssize_t i, const double *x, Py_ssize_t stride) noexcept nogil:
+        self.prefetch_lookups(i, <const char *> x, stride * sizeof(double))
+
+    cdef inline void prefetch_lookups(self, Py_ssize_t i, const char *array, Py_ssize_t size) noexcept nogil:
         """Those of a short sparse row. A long one keeps the memory busy by itself."""
         cdef Py_ssize_t t, first = self.start(i), stop = self.start(i + 1)
         if self.is_sparse and stop - first <= MAX_BATCH:
             for t in range(first, stop):
                 if self.wide_columns:
-                    prefetch(x + (<const int64_t *> self.columns)[t] * stride)
+                    prefetch(array + (<const int64_t *> self.columns)[t] * size)
                 else:
-                    prefetch(x + (<const int32_t *> self.columns)[t] * stride)
+                    prefetch(array + (<const int32_t *> self.columns)[t] * size)
 
     cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
         self.prefetch_values(i)

@@ -143,6 +143,7 @@ def multiply_selected(
     with nogil:
         for r in range(last + 1):
             matrix.prefetch_row(rows[min(r + 3, last)])
+            matrix.prefetch_lookups(rows[min(r + 1, last)], <const char *> &positions[0], sizeof(int32_t))
             row.length = select(batch.load(0, rows[r]), &positions[0], n_columns, &values[0], &places[0])
             for k in range(width):
                 products[r, k] = 0
