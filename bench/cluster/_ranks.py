@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 _HOURS = 3600
 
 
-def launch(n_ranks: int, function: Callable[..., Any], *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
+def launch(n_ranks: int, function: Callable[..., Any], *arguments: Any, **options: Sequence[str]) -> Any:
     """What ``function(comm, *arguments)`` returns on rank 0. Both must be fit for JSON."""
     call = json.dumps([sys.modules[function.__module__].__spec__.name, function.__name__, arguments])
-    return json.loads(mpi.run(n_ranks, __name__, call, timeout=24 * _HOURS, flags=flags).splitlines()[-1])
+    return json.loads(mpi.run(n_ranks, __name__, call, timeout=24 * _HOURS, **options).splitlines()[-1])
 
 
 def meet(comm: "Intracomm") -> None:

@@ -42,12 +42,17 @@ def environment() -> dict[str, str]:
     return os.environ | _OPEN_MPI | _ONE_THREAD_A_RANK
 
 
-def start(ranks: int, module: str, *arguments: object, flags: Sequence[str] = ()) -> subprocess.Popen[str]:
-    """Begin ``python -m module arguments`` on each rank, with its output piped. ``flags`` go to mpiexec."""
+def start(
+    ranks: int, module: str, *arguments: object, flags: Sequence[str] = (), prefix: Sequence[str] = ()
+) -> subprocess.Popen[str]:
+    """Begin ``python -m module arguments`` on each rank, with its output piped.
+
+    ``flags`` go to mpiexec, and ``prefix`` is a command that is to run mpiexec.
+    """
     # Under `-m mpi4py` an exception on one rank ends the job instead of leaving the others waiting.
     python = [sys.executable, "-m", "mpi4py", "-m", module, *map(str, arguments)]
     return subprocess.Popen(
-        [*launcher(ranks, flags), *python],
+        [*prefix, *launcher(ranks, flags), *python],
         cwd=ROOT,
         env=environment(),
         stdin=subprocess.DEVNULL,
@@ -56,9 +61,9 @@ def start(ranks: int, module: str, *arguments: object, flags: Sequence[str] = ()
     )
 
 
-def run(ranks: int, module: str, *arguments: object, timeout: float, flags: Sequence[str] = ()) -> str:
+def run(ranks: int, module: str, *arguments: object, timeout: float, **options: Sequence[str]) -> str:
     """What the ranks print. Raises a ``subprocess.SubprocessError`` if they fail or run out of time."""
-    with start(ranks, module, *arguments, flags=flags) as job:
+    with start(ranks, module, *arguments, **options) as job:
         try:
             output, _ = job.communicate(timeout=timeout)
         finally:

@@ -1,0 +1,58 @@
+"""What a fit costs rank 0 in rounds and letters, counted by wrapping the transport."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from unittest.mock import patch
+
+
+@dataclass
+class Traffic:
+    rounds: int = 0  # waits for every rank
+    letters: Counter[str] = field(default_factory=Counter)  # by their kind, in both directions
+    bytes: Counter[str] = field(default_factory=Counter)
+
+
+@contextmanager
+def counting() -> Iterator[Traffic]:
+    from adsaga._transports.mpi.exchange import MpiExchange
+    from adsaga._transports.mpi.farewell import MpiHub
+    from adsaga._transports.remote.cluster import RemoteCluster
+    from adsaga._transports.remote.letters import Kind
+
+    traffic = Traffic()
+
+    def note_letter(_exchange: Any, _rank: int, label: tuple[int, ...], parts: Any) -> None:
+        traffic.letters[Kind(label[0]).name] += 1
+        traffic.bytes[Kind(label[0]).name] += sum(map(len, parts))
+
+    def note_round(*_: Any) -> None:
+        traffic.rounds += 1
+
+    def note_question(_cluster: Any, ranks: list[int], _question: Any, n_wanted: int | None = None) -> None:
+        traffic.rounds += any(ranks) and n_wanted is None
+
+    def note_pause(cluster: Any) -> None:
+        traffic.rounds += cluster._dispatcher is not None and not cluster._dispatcher.is_idle
+
+    with ExitStack() as stack:
+        for owner, name, note in (
+            (MpiExchange, "_transmit", note_letter),
+            (MpiExchange, "_open", note_letter),
+            (MpiHub, "greet", note_round),
+            (MpiHub, "end", note_round),
+            (RemoteCluster, "_gather", note_question),
+            (RemoteCluster, "pause", note_pause),
+        ):
+            stack.enter_context(patch.object(owner, name, _preceded(getattr(owner, name), note)))
+        yield traffic
+
+
+def _preceded(method: Callable[..., Any], note: Callable[..., None]) -> Callable[..., Any]:
+    def noted(*arguments: Any, **options: Any) -> Any:
+        note(*arguments, **options)
+        return method(*arguments, **options)
+
+    return noted
