@@ -13,8 +13,10 @@ from typing import Any
 
 from joblib import cpu_count, effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
 
 from adsaga._data.problem import Problem
+from adsaga._data.survey import first_question
 from adsaga._engine.checkpoint import Checkpoint, fingerprint
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Progress
@@ -64,7 +66,8 @@ def share_of(
         terms |= column_terms(Columns.of(scratch))
     n_workers = effective_n_jobs(estimator.n_jobs)
     n_threads = min(n_workers, cpu_count()) if n_workers > 1 else 1
-    return Share(dataset, n_workers, n_threads, terms, rule.needs_shared_rows, callback)
+    question = None if terms.get(_N_TARGETS, 1) > 1 else first_question(is_classifier(estimator))
+    return Share(dataset, n_workers, n_threads, terms, rule.needs_shared_rows, callback, question)
 
 
 def _length(rows: Any) -> int | None:

@@ -17,7 +17,7 @@ if _TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
     from adsaga._data.terms import Gradient
-    from adsaga._transports.remote.job import Job, Share
+    from adsaga._transports.remote.job import Job
 
 __all__ = ["fit", "minimize"]
 
@@ -30,6 +30,7 @@ def fit(
     y: "ArrayLike | None",
     sample_weight: "ArrayLike | None" = None,
     *,
+    offset: "ArrayLike | None" = None,
     comm: "Intracomm | None" = None,
     callback: _Callable[[dict[str, float]], object] | None = None,
     checkpoint: str | _os.PathLike[str] | None = None,
@@ -44,11 +45,12 @@ def fit(
 
     Parameters
     ----------
-    estimator : ADSAGAClassifier or ADSAGARegressor
+    estimator : any of adsaga's estimators
         With the same parameters on every rank, apart from ``n_jobs`` (this rank's workers) and ``verbose``.
         A warm start and a progress bar are rank 0's.
-    X, y, sample_weight
+    X, y, sample_weight, offset
         As for ``estimator.fit``. A rank without rows passes empty arrays, or None and None.
+        The ranks' data frames may each show other levels of a column of text.
     comm : mpi4py.MPI.Intracomm, default=MPI.COMM_WORLD
         The fit uses a duplicate, so your own messages are safe.
     callback : callable, optional
@@ -76,10 +78,13 @@ def fit(
     """
     comm = _library.load(comm, worker_timeout)
     from adsaga._engine.blas import one_blas_thread
-    from adsaga._remote_fit import Leader, Outcome, share_of
+    from adsaga._estimators.frames import Frame, Levels
+    from adsaga._estimators.inputs import levels_of
+    from adsaga._remote_fit import Leader, Outcome, scratch_copy, share_of
     from adsaga._transports.mpi.job import run
+    from adsaga._transports.remote.job import Share
 
-    def prepare() -> "Share":
+    def prepare(levels: Levels | None = None) -> Share:
         if not isinstance(estimator, _LinearEstimator):
             raise TypeError(f"estimator must be an ADSAGAClassifier or ADSAGARegressor; got {estimator!r}")
         _check_options(
@@ -89,8 +94,15 @@ def fit(
             on_failure=on_failure,
             worker_timeout=worker_timeout,
         )
-        terms = {"on_failure": on_failure, "whether there is a checkpoint": checkpoint is not None}
-        return share_of(estimator, X, y, sample_weight, callback, terms | {"worker_timeout": timeout})
+        if levels is None and Frame.of(X) is not None:
+            scratch_copy(estimator)._settings()  # which refuses a bad categorical_features
+            return Share(None, 0, 0, {}, findings=levels_of(estimator, X))
+        terms = {
+            "on_failure": on_failure,
+            "whether there is a checkpoint": checkpoint is not None,
+            "worker_timeout": timeout,
+        }
+        return share_of(estimator, X, y, sample_weight, callback, terms, offset, levels)
 
     def lead(job: "Job") -> Outcome:
         return Leader(job, estimator, checkpoint, checkpoint_every).fit(on_failure == "continue")

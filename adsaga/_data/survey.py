@@ -33,10 +33,14 @@ class Objective:
     standardize: bool = False
 
 
+def first_question(classifies: bool) -> Callable[[Shard], Any]:
+    """It needs nothing from the server, so a remote worker can answer before it is asked."""
+    return _count_labels if classifies else _count_targets
+
+
 def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int = 0) -> Problem:
     """Bind every shard to the objective. It may be called again, as after a shard is lost."""
-    count: Callable[[Shard], Any] = _count_labels if objective.classifies else _count_targets
-    (n_rows, total_weight, has_offset), tally = shards.ask(count)
+    (n_rows, total_weight, has_offset), tally = shards.ask(first_question(objective.classifies))
     if n_rows == 0:
         raise ValueError("there are no rows to fit")
     if not 0 < total_weight < np.inf:

@@ -5,11 +5,11 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from rank_problems import ALPHA, assert_optimal, assert_same_everywhere, fit, labelled, share, wide
+from rank_problems import ALPHA, assert_optimal, assert_same_everywhere, fit, labelled, rows_of, share, wide
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import ElasticNet
+from sklearn.linear_model import ElasticNet, PoissonRegressor
 
 import adsaga.mpi
 from adsaga import ADSAGAClassifier, ADSAGARegressor
@@ -92,6 +92,30 @@ def test_column_names_reach_a_rank_without_rows_and_go_with_the_next_fit(comm):
     model = adsaga.mpi.fit(ADSAGAClassifier(), *mine)
     assert model.feature_names_in_.tolist() == list("abcdefgh")
     assert not hasattr(fit(comm, model), "feature_names_in_")
+
+
+def test_frames_whose_levels_differ_by_rank(comm):
+    X, y = labelled()
+    town = np.array(list("abcde"))[np.arange(len(y)) // 130]
+    frame = pd.DataFrame({"size": X[:, 0], "town": town})
+    rows = rows_of(comm.rank - 1, comm.size - 1, len(y))
+    mine = (frame.iloc[rows], y[rows]) if comm.rank else (None, None)
+    model = adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *mine)
+    encoded = pd.get_dummies(frame).to_numpy(float)
+    assert_optimal(model, encoded, y)
+    np.testing.assert_allclose(model.decision_function(frame), encoded @ model.coef_[0] + model.intercept_)
+
+
+@pytest.mark.parametrize("solver", ["stochastic", "newton"])
+def test_counts_with_an_offset(comm, solver):
+    X, random = labelled()[0], np.random.default_rng(1)
+    exposure = random.uniform(0.2, 5, len(X))
+    y = random.poisson(exposure * np.exp(X[:, 0] / 2))
+    my_X, my_y, offset = share(comm, X, y, np.log(exposure))
+    model = ADSAGARegressor("poisson", alpha=ALPHA, tol=1e-12, solver=solver)
+    adsaga.mpi.fit(model, my_X, my_y, offset=offset)
+    oracle = PoissonRegressor(alpha=ALPHA / exposure.mean(), solver="newton-cholesky", tol=1e-12)
+    np.testing.assert_allclose(model.coef_, oracle.fit(X, y / exposure, exposure).coef_, atol=1e-5)
 
 
 def test_several_workers_on_a_rank(comm):

@@ -20,6 +20,8 @@ class Introduction:
     sizes: list[int]  # the rows of each of the rank's workers
     terms: Mapping[str, Any]  # a rank has no say on a term that it leaves out
     has_callback: bool
+    answers: Mapping[Any, Any] = field(default_factory=dict)  # by the questions that the rank foresees
+    findings: Any = None
     version: str = field(default_factory=lambda: adsaga.__version__)
 
 

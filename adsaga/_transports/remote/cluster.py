@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class RemoteCluster:
         self._answers: Any = None
 
     def ask(self, question: Callable[..., Answer], *arguments: Any) -> Answer:
+        if answers := self._hub.answers_in_hand(self._working_ranks, question):
+            return reduce(merge, answers)
         return self._gather(self._working_ranks, Letter(Kind.QUESTION, (question, arguments)))
 
     def poll(self, question: Callable[..., Any], *arguments: Any) -> None:

@@ -1,6 +1,7 @@
 """Rank 0's dealings with all the ranks, itself included, from their first letter to their last."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from adsaga._transports.remote.agreement import Introduction, require_one_version
 from adsaga._transports.remote.errors import Failure
@@ -27,6 +28,13 @@ class Hub:
             if isinstance(introduction, Failure):
                 raise introduction
             self.members[rank] = introduction
+
+    def answers_in_hand(self, ranks: Sequence[int], question: Any) -> list[Any] | None:
+        """Those that came with the introductions. They serve once, and only for the very first question."""
+        if self._n_questions or any(question not in self.members[rank].answers for rank in ranks):
+            return None
+        self._n_questions += 1
+        return [self.members[rank].answers[question] for rank in ranks]
 
     def send(self, rank: int, letter: Letter) -> None:
         if rank:

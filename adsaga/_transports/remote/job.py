@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, TypeVar
 
+from adsaga._data.questions import merge
 from adsaga._engine.cluster import Cluster
 from adsaga._transports.remote.agreement import Introduction, agreed_terms, comparable
 from adsaga._transports.remote.cluster import RemoteCluster
@@ -26,6 +28,10 @@ class Share:
     terms: dict[str, Any]  # what the ranks must agree on; the keys appear in error messages
     needs_shared_rows: bool = False
     callback: Callback | None = None
+    #: What the server will probably ask first. Its answer goes with the introduction, which saves a round.
+    first_question: Callable[[Any], Any] | None = None
+    #: In place of rows that cannot be made ready until the findings of all ranks have been merged, with `|`.
+    findings: Any = None
 
 
 @dataclass
@@ -109,7 +115,11 @@ def get_ready(
         if share.rows is not None and share.rows.n_rows:
             crew = Crew(rank, Seating(share.rows, share.n_workers, share.n_threads), blame)
         sizes = [] if crew is None else crew.seating.sizes.tolist()
-        introduction = Introduction(sizes, comparable(share.terms), share.callback is not None)
+        answers = {}
+        if crew is not None and (question := share.first_question):
+            answers[question] = reduce(merge, map(question, crew.seating.shards))
+        terms, has_callback = comparable(share.terms), share.callback is not None
+        introduction = Introduction(sizes, terms, has_callback, answers, share.findings)
         return introduction, crew, share.callback
     except BaseException as error:
         return blame(error), None, None
