@@ -28,7 +28,7 @@ MODES = "plain", "raise", "continue"
 PHASES = "start-up", "reading", "joining", "fitting", "ending"
 RANK_COUNTS = 3, 4
 ALPHA, N_ROWS, TOL = 1e-3, 60_000, 1e-10
-SECONDS_TO_START, SECONDS_FOR_MPI_INIT, SECONDS_TO_END = 300, 10, 60
+SECONDS_TO_START, SECONDS_FOR_MPI_INIT, SECONDS_TO_END = 300, 10, 180
 CRASH = "Process received signal"  # as Open MPI reports one
 
 Finding = dict[str, Any]
@@ -107,7 +107,7 @@ def run_job(mode: str, n_ranks: int, folder: Path, victim: int, phase: str, dela
     """Kill the victim `delay` seconds into a phase. The last finding is of the job as a whole."""
     flags = [] if mode == "plain" else ["--with-ft", "ulfm"]
     findings: list[Finding] = []
-    whole: Finding = {"rank": None}
+    whole: Finding = {"rank": None, "output": ""}
 
     def give_up() -> None:
         whole["fault"] = "HUNG"
@@ -122,6 +122,7 @@ def run_job(mode: str, n_ranks: int, folder: Path, victim: int, phase: str, dela
             if "MPI did not start" in line:
                 whole["never_started"] = True
             if not line.startswith('{"rank"'):
+                whole["output"] += line
                 continue
             findings.append(finding := json.loads(line))
             if (finding["rank"], finding.get("phase")) == (victim, phase):
@@ -194,7 +195,9 @@ def trials(n_trials: int, phases: list[str], folder: Path, rng: np.random.Genera
         victim = int(rng.integers(n_ranks))
         # The ranks' dealings with each other come early in a phase, and imports or the exit fill the rest.
         delay = seconds[phase] * rng.random() ** (1 if phase == "fitting" else 3)
-        ending = judge(run_job(mode, n_ranks, folder, victim, phase, delay), mode, n_ranks, victim)
+        findings = run_job(mode, n_ranks, folder, victim, phase, delay)
+        if (ending := judge(findings, mode, n_ranks, victim)).isupper():
+            cli.progress("\n".join(str(finding | {"coefficients": ...}) for finding in findings))
         outcomes.append((phase, mode, ending, hand_on_checkpoint(folder)))
         cli.progress(f"{number + 1}: rank {victim} after {delay:.3f} s of {', '.join(outcomes[-1])}")
     return outcomes
