@@ -14,13 +14,16 @@ import threading
 import time
 import warnings
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
+from subprocess import Popen
 from typing import Any
 
 import numpy as np
 
+from bench.cluster._nursery import nursery
 from bench.harness import cli, mpi
 from bench.harness.report import Verdict, machine, publish, table
 
@@ -29,9 +32,11 @@ PHASES = "start-up", "reading", "joining", "fitting", "ending"
 RANK_COUNTS = 3, 4
 ALPHA, N_ROWS, TOL = 1e-3, 60_000, 1e-10
 SECONDS_TO_START, SECONDS_FOR_MPI_INIT, SECONDS_TO_END = 300, 10, 180
+IMPORTS = "adsaga.mpi", "adsaga.io", "adsaga._remote_fit", "adsaga._estimators.classifier"
 CRASH = "Process received signal"  # as Open MPI reports one
 
 Finding = dict[str, Any]
+Start = Callable[[int, str, list[str]], Popen[str]]
 
 
 @cache
@@ -103,7 +108,7 @@ def live_and_die(mode: str, folder: Path) -> None:
         say(error=str(error))
 
 
-def run_job(mode: str, n_ranks: int, folder: Path, victim: int, phase: str, delay: float) -> list[Finding]:
+def run_job(start: Start, mode: str, n_ranks: int, victim: int, phase: str, delay: float) -> list[Finding]:
     """Kill the victim `delay` seconds into a phase. The last finding is of the job as a whole."""
     flags = [] if mode == "plain" else ["--with-ft", "ulfm"]
     findings: list[Finding] = []
@@ -113,7 +118,7 @@ def run_job(mode: str, n_ranks: int, folder: Path, victim: int, phase: str, dela
         whole["fault"] = "HUNG"
         job.terminate()
 
-    with mpi.start(n_ranks, "bench.cluster.kills", "--on-ranks", mode, folder, flags=flags) as job:
+    with start(n_ranks, mode, flags) as job:
         watchdog = threading.Timer(SECONDS_TO_START, give_up)
         watchdog.start()
         for line in job.stdout:
@@ -138,8 +143,8 @@ def run_job(mode: str, n_ranks: int, folder: Path, victim: int, phase: str, dela
     return [*findings, whole | {"time": time.time()}]
 
 
-def measure_phases(folder: Path) -> dict[str, float]:
-    *findings, whole = run_job("raise", RANK_COUNTS[0], folder, -1, "", 0)
+def measure_phases(start: Start) -> dict[str, float]:
+    *findings, whole = run_job(start, "raise", RANK_COUNTS[0], -1, "", 0)
     starts = {each["phase"]: each["time"] for each in findings if each["rank"] == 0 and "phase" in each}
     return dict(zip(PHASES, np.diff([*map(starts.__getitem__, PHASES), whole["time"]]), strict=True))
 
@@ -183,11 +188,16 @@ def hand_on_checkpoint(folder: Path) -> str:
     return "whole"
 
 
-def trials(n_trials: int, phases: list[str], folder: Path, rng: np.random.Generator) -> list[tuple[str, ...]]:
+def trials(
+    n_trials: int, phases: list[str], folder: Path, python: Sequence[str], rng: np.random.Generator
+) -> list[tuple[str, ...]]:
+    def start(n_ranks: int, mode: str, flags: list[str]) -> Popen[str]:
+        return mpi.start(n_ranks, __spec__.name, "--on-ranks", mode, folder, flags=flags, python=python)
+
     for n_ranks in RANK_COUNTS:
         for rank, share in enumerate(shares(n_ranks)):
             np.save(folder / f"part-{rank}-of-{n_ranks}.npy", np.column_stack(rows())[share])
-    seconds, outcomes = measure_phases(folder), []
+    seconds, outcomes = measure_phases(start), []
     hand_on_checkpoint(folder)
     for number in range(n_trials):
         phase, mode = phases[number // len(MODES) % len(phases)], MODES[number % len(MODES)]
@@ -195,7 +205,7 @@ def trials(n_trials: int, phases: list[str], folder: Path, rng: np.random.Genera
         victim = int(rng.integers(n_ranks))
         # The ranks' dealings with each other come early in a phase, and imports or the exit fill the rest.
         delay = seconds[phase] * rng.random() ** (1 if phase == "fitting" else 3)
-        findings = run_job(mode, n_ranks, folder, victim, phase, delay)
+        findings = run_job(start, mode, n_ranks, victim, phase, delay)
         if (ending := judge(findings, mode, n_ranks, victim)).isupper():
             cli.progress("\n".join(str(finding | {"coefficients": ...}) for finding in findings))
         outcomes.append((phase, mode, ending, hand_on_checkpoint(folder)))
@@ -208,12 +218,15 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--phases", nargs="+", choices=PHASES, default=PHASES)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--forked", action="store_true", help="fork the ranks, which saves their imports")
     parser.add_argument("--on-ranks", nargs=2, help="for the script's own use")
     options = parser.parse_args()
     if options.on_ranks:
         return live_and_die(options.on_ranks[0], Path(options.on_ranks[1]))
-    with tempfile.TemporaryDirectory() as folder:
-        outcomes = trials(options.trials, options.phases, Path(folder), np.random.default_rng(options.seed))
+    launcher = nursery(*IMPORTS) if options.forked else nullcontext(mpi.PYTHON)
+    with tempfile.TemporaryDirectory() as folder, launcher as python:
+        random = np.random.default_rng(options.seed)
+        outcomes = trials(options.trials, options.phases, Path(folder), python, random)
     n_faults = sum(any(word.isupper() for word in outcome) for outcome in outcomes)
     counts = [[*outcome, count] for outcome, count in sorted(Counter(outcomes).items())]
     sections = [

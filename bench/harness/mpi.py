@@ -10,6 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+#: Under `-m mpi4py` an exception on one rank ends the job instead of leaving the others waiting.
+PYTHON = sys.executable, "-m", "mpi4py", "-m"
 
 # Given through the environment, which MPIs other than Open MPI ignore.
 _OPEN_MPI = {
@@ -43,16 +45,19 @@ def environment() -> dict[str, str]:
 
 
 def start(
-    ranks: int, module: str, *arguments: object, flags: Sequence[str] = (), prefix: Sequence[str] = ()
+    ranks: int,
+    module: str,
+    *arguments: object,
+    flags: Sequence[str] = (),
+    prefix: Sequence[str] = (),
+    python: Sequence[str] = PYTHON,
 ) -> subprocess.Popen[str]:
     """Begin ``python -m module arguments`` on each rank, with its output piped.
 
     ``flags`` go to mpiexec, and ``prefix`` is a command that is to run mpiexec.
     """
-    # Under `-m mpi4py` an exception on one rank ends the job instead of leaving the others waiting.
-    python = [sys.executable, "-m", "mpi4py", "-m", module, *map(str, arguments)]
     return subprocess.Popen(
-        [*prefix, *launcher(ranks, flags), *python],
+        [*prefix, *launcher(ranks, flags), *python, module, *map(str, arguments)],
         cwd=ROOT,
         env=environment(),
         stdin=subprocess.DEVNULL,
