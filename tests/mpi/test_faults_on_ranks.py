@@ -1,5 +1,6 @@
 """Checkpoints, and ranks that are terminated, killed, frozen or stuck."""
 
+import atexit
 import itertools
 import os
 import signal
@@ -156,6 +157,18 @@ def test_ranks_that_are_lost_after_the_last_check_cost_no_rows(comm):
     assert_optimal(model, *labelled())
     assert model.lost_workers_ == []
     assert model.workers_["rank"] == [0, 1, 2, 3]
+
+
+@pytest.mark.ranks(4, ulfm=True, victims=[0])
+def test_with_ulfm_a_death_while_the_others_exit_does_not_keep_the_job_from_ending(comm, folder):
+    assert_optimal(fit(comm), *labelled())
+    if comm.rank:
+        atexit.register((folder / str(comm.rank)).touch)
+        return
+    while len(list(folder.iterdir())) < 3:
+        time.sleep(0.05)
+    time.sleep(1)
+    os.kill(os.getpid(), signal.SIGKILL)
 
 
 @pytest.mark.ranks(3, ulfm=True, victims=[1])

@@ -14,12 +14,15 @@ from adsaga._transports.mpi import library, start_up
 from adsaga._transports.remote.errors import name_ranks
 
 if TYPE_CHECKING:
+    from adsaga._transports.mpi.channel import Channel
     from adsaga._transports.mpi.post import Post
 
 _SECONDS_OF_GRACE = 3.0
 _SECONDS_TO_FINALISE = 10
 
 _IS_KEPT = MPI.Comm.Create_keyval()
+
+_last_status, _will_meet = 0, False
 
 
 @contextmanager
@@ -39,9 +42,11 @@ def guarding_exit() -> AbstractContextManager[None]:
     """
 
     def limit_exit(status: int) -> None:
+        global _last_status
+        _last_status = status
         if library.survives_dead_ranks():
             atexit.unregister(_limit_finalisation)
-            atexit.register(_limit_finalisation, status)
+            atexit.register(_limit_finalisation)
 
     return _handing_status_to(limit_exit)
 
@@ -56,9 +61,45 @@ def ending_program(timeout: float) -> AbstractContextManager[None]:
     return _handing_status_to(limit_exit)
 
 
-def _limit_finalisation(status: int) -> None:
-    if not MPI.Is_finalized() and library.dead_ranks(MPI.COMM_WORLD):
-        _core.limit_exit(_SECONDS_TO_FINALISE, status)
+def _limit_finalisation() -> bool:
+    has_lost_rank = not MPI.Is_finalized() and bool(library.dead_ranks(MPI.COMM_WORLD))
+    if has_lost_rank:
+        _core.limit_exit(_SECONDS_TO_FINALISE, _last_status)
+    return has_lost_rank
+
+
+def meet_at_exit(channel: "Channel", timeout: float) -> None:
+    """A death may also come once we are in MPI_Finalize, and there it cannot be told from a rank at work.
+
+    So ranks that can outlive one wait for each other first, for up to `timeout`, and then limit the rest.
+    """
+    global _will_meet
+    if not _will_meet and channel.comm.size == MPI.COMM_WORLD.size and library.survives_dead_ranks():
+        _will_meet = True
+        channel.comm.Set_attr(_IS_KEPT, True)
+        atexit.register(_meet, channel, timeout)
+
+
+def _meet(channel: "Channel", timeout: float) -> None:
+    if MPI.Is_finalized():
+        return
+    _flush_output()
+    rank, deadline = channel.comm.rank, time.monotonic() + timeout
+    peers = {0} if rank else set(range(1, channel.comm.size))
+    _tell_of_exit(channel, peers if rank else set())
+    while _still_running(channel, peers):
+        if _limit_finalisation() or time.monotonic() > deadline:
+            return
+        time.sleep(0.01)
+    _tell_of_exit(channel, set() if rank else peers)
+    if not _limit_finalisation():
+        _core.limit_exit(int(start_up.LEAST_SECONDS), _last_status)
+
+
+def _tell_of_exit(channel: "Channel", ranks: Set[int]) -> None:
+    for rank in ranks:
+        with suppress(MPI.Exception):  # it has died
+            channel.comm.Isend([b"", MPI.BYTE], rank, channel.exit_tag).Free()
 
 
 def depart_with_care(post: "Post", silent: Set[int], survivors: Set[int] = frozenset()) -> None:
@@ -78,15 +119,12 @@ def is_kept(comm: MPI.Intracomm) -> bool:
 def _depart(post: "Post", silent: Set[int], survivors: Set[int]) -> None:
     if MPI.Is_finalized():
         return
-    comm = post.comm
     _flush_output()
-    for rank in [0] if comm.rank else silent:
-        with suppress(MPI.Exception):
-            comm.Isend([b"", MPI.BYTE], rank, post.channel.exit_tag).Free()
-    while silent and _still_running(post, survivors):
+    _tell_of_exit(post.channel, {0} if post.comm.rank else silent)
+    while silent and _still_running(post.channel, survivors):
         time.sleep(0.01)
     deadline = time.monotonic() + _SECONDS_OF_GRACE
-    while (frozen := _still_running(post, silent)) and time.monotonic() < deadline:
+    while (frozen := _still_running(post.channel, silent)) and time.monotonic() < deadline:
         time.sleep(0.01)
     if frozen:
         _abort(name_ranks(frozen))
@@ -120,10 +158,10 @@ def _abort(culprits: str) -> None:
     MPI.COMM_WORLD.Abort(1)
 
 
-def _still_running(post: "Post", ranks: Set[int]) -> list[int]:
+def _still_running(channel: "Channel", ranks: Set[int]) -> list[int]:
     running = []
     for rank in sorted(ranks):
         with suppress(MPI.Exception):  # it has died
-            if not post.comm.Iprobe(rank, post.channel.exit_tag):
+            if not channel.comm.Iprobe(rank, channel.exit_tag):
                 running.append(rank)
     return running

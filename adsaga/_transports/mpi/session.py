@@ -8,7 +8,7 @@ from typing import TypeVar
 from mpi4py import MPI
 
 from adsaga._transports.mpi.channel import open_channel
-from adsaga._transports.mpi.departure import guarding_exit
+from adsaga._transports.mpi.departure import guarding_exit, meet_at_exit
 from adsaga._transports.mpi.exchange import MpiExchange
 from adsaga._transports.mpi.farewell import MpiHub, MpiMember
 from adsaga._transports.mpi.signals import Signals
@@ -36,6 +36,7 @@ def take_part(
     """Rank 0 calls `lead`, while the others serve it. All return its result, or raise a Failure."""
     with guarding_exit(), ExitStack() as stack:
         channel = open_channel(comm, timeout)
+        meet_at_exit(channel, timeout)
         stack.enter_context(channel.returning_errors())
         signals = stack.enter_context(Signals(comm.rank, catches_sigterm, defers=True))
         stack.enter_context(_prompt_thread_switches())
