@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NoReturn
 
 from adsaga._transports.mpi.channel import Channel
-from adsaga._transports.mpi.naps import LONGEST_NAP, nap_after
+from adsaga._transports.mpi.naps import LONGEST_NAP, nap_after, nap_beside_work
 from adsaga._transports.mpi.post import Parcel, Post
 from adsaga._transports.mpi.signals import Signals
 from adsaga._transports.remote.codec import Parts
@@ -34,7 +34,8 @@ class MpiExchange(Exchange):
         self._is_winding_down = False
         self._arrived: deque[Parcel | Letter] = deque()
         self._heartbeat_seconds = min(timeout / 5, 1.0)
-        self._last_round = self._last_heartbeat = time.monotonic()
+        self._last_round = self._last_heartbeat = self._last_letter = time.monotonic()
+        self._seconds_between_letters = 0.0  # from other ranks, lately
 
     @property
     def peers(self) -> Collection[int]:
@@ -69,14 +70,21 @@ class MpiExchange(Exchange):
                 self.silences[parcel.source] = 0.0
                 self._strangers.discard(parcel.source)
                 if parcel.label[0] != Kind.HEARTBEAT:
+                    self._note_pace()
                     return self._open(parcel.source, parcel.label, parcel.parts)
         return None
 
+    def _note_pace(self) -> None:
+        before, self._last_letter = self._last_letter, time.monotonic()
+        self._seconds_between_letters += (self._last_letter - before - self._seconds_between_letters) / 2
+
     def _nap(self, seconds_waited: float) -> None:
         """Sleep for a while, or until the crew has a letter."""
-        # A member's busy crew could not act on a letter, and wakes us when it can.
-        is_urgent = self.rank == 0 or self._crew is None or not self._crew.is_fully_occupied
-        seconds = nap_after(seconds_waited) if is_urgent else LONGEST_NAP
+        seconds = nap_after(seconds_waited)
+        if self._crew is not None and self._crew.is_fully_occupied:
+            # A member's busy crew could not act on a letter, and wakes us when it can.
+            patience = LONGEST_NAP if self.rank else nap_beside_work(self._seconds_between_letters)
+            seconds = max(seconds, patience)
         if self.post.is_busy and seconds_waited < 1:
             seconds = min(nap_after(seconds_waited), _LONGEST_NAP_IN_TRANSFER)
         self.local.wait(seconds)
