@@ -6,6 +6,9 @@ Each runs at the step that is best after 100 epochs in `simulate`, with the same
 import math
 import time
 import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 import adsaga
 from bench.cluster import _ranks
 from bench.cluster._least_squares import LeastSquares
+from bench.cluster._nursery import nursery
 from bench.harness import cache, cli
 from bench.harness.report import machine, publish, table
 
@@ -75,31 +79,30 @@ def follow(solver: Any, best: np.ndarray) -> tuple[float, float]:
     return accuracy, seconds
 
 
-def on_ranks(
-    comm: Any, sizes: list[int], steps: dict[str, dict[str, float]], n_runs: int, pace: float
-) -> Results:
-    problem, results = LeastSquares(*sizes), {algorithm: {} for algorithm in STYLES}
+def on_ranks(comm: Any, sizes: list[int], algorithm: str, step: float, seed: int, pace: float) -> list[float]:
+    """The distance after 100 epochs, and the mean work times to the target."""
+    problem, n_workers = LeastSquares(*sizes), comm.size - 1
     best = optimum(problem) if comm.rank == 0 else None
-    for count, step_of in steps.items():
-        _ranks.meet(comm)
-        n_workers = int(count)
-        team, work_time = comm.Split(comm.rank > n_workers), pace * n_workers
-        if comm.rank > n_workers:
-            continue
-        shard = problem.shard(comm.rank - 1, n_workers) if comm.rank else (None, None)
-        _ranks.inject_work_times(work_time / BLOCK, [n_workers, comm.rank])
-        for algorithm, step in step_of.items():
-            runs = [
-                _ranks.steer(
-                    team, estimator(algorithm, step, seed), *shard, lambda solver: follow(solver, best)
-                )
-                for seed in range(n_runs)
-            ]
-            distance, seconds = np.mean(runs, axis=0)
-            results[algorithm][count] = {"step": step, "distance": distance, "time": seconds / work_time}
-            if comm.rank == 0:
-                cli.progress(f"{count} workers, {algorithm}: {distance:.1e}, {seconds:.1f} s")
-    return results
+    shard = problem.shard(comm.rank - 1, n_workers) if comm.rank else (None, None)
+    _ranks.inject_work_times(pace * n_workers / BLOCK, [n_workers, comm.rank, seed])
+    model = estimator(algorithm, step, seed)
+    distance, seconds = _ranks.steer(comm, model, *shard, lambda solver: follow(solver, best))
+    return [distance, seconds / (pace * n_workers)]
+
+
+def mean_of_runs(
+    problem: LeastSquares, algorithm: str, n_workers: int, options: Namespace, python: Sequence[str]
+) -> dict[str, float]:
+    step, notes, runs = best_step(problem, algorithm, n_workers), cache.Notes("cluster runs"), []
+    for seed in range(options.runs):
+        arguments = problem, algorithm, step, seed, options.pace
+        key = f"{n_workers} workers, {arguments}"
+        if not options.resume or notes.get(key) is None:
+            notes.set(key, _ranks.launch(n_workers + 1, on_ranks, *arguments, python=python))
+            cli.progress(f"{n_workers} workers, {algorithm}: {notes.get(key)}")
+        runs.append(notes.get(key))
+    distance, duration = np.mean(runs, axis=0)
+    return {"step": step, "distance": distance, "time": duration}
 
 
 def draw(results: Results, note: str, folder: Path) -> None:
@@ -131,21 +134,27 @@ def draw(results: Results, note: str, folder: Path) -> None:
 def main() -> None:
     parser = cli.parser(__doc__)
     parser.add_argument("--scale", type=float, default=0.025, help="of the paper's rows and columns")
-    parser.add_argument("--workers", type=int, nargs="+", default=[5, 10, 15, 20, 30])
-    parser.add_argument("--runs", type=int, default=2)
+    parser.add_argument("--workers", type=int, nargs="+", default=[5, 15, 30])
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument(
         "--pace", type=float, default=5e-4, help="mean work time in seconds, over the workers"
     )
     parser.add_argument(
         "--steps-only", action="store_true", help="search the steps, which are kept, and stop"
     )
+    parser.add_argument("--resume", action="store_true", help="keep the runs of an earlier call")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     problem = LeastSquares().scaled(options.scale)
-    steps = {count: {name: best_step(problem, name, count) for name in STYLES} for count in options.workers}
+    for count, name in product(options.workers, STYLES):
+        best_step(problem, name, count)
     if options.steps_only:
         return
-    results = _ranks.launch(max(options.workers) + 1, on_ranks, problem, steps, options.runs, options.pace)
+    with nursery(__spec__.name, "adsaga._remote_fit", "adsaga._estimators.regressor") as python:
+        results = {
+            name: {str(m): mean_of_runs(problem, name, m, options, python) for m in options.workers}
+            for name in STYLES
+        }
     note = (
         f"{problem.n_rows:,} x {problem.n_columns:,}, blocks of {BLOCK}, mean of {options.runs} runs. "
         "Real MPI ranks on one machine,\n"

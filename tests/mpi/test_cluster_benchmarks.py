@@ -26,7 +26,5 @@ def test_in_the_papers_experiment_only_a_table_reaches_the_target(comm, folder, 
     monkeypatch.setenv("ADSAGA_BENCH_CACHE", str(folder))
     monkeypatch.setattr(crew, "compute_block", crew.compute_block)  # so that both are put back
     monkeypatch.setattr(cluster.RemoteCluster, "charge_pass", cluster.RemoteCluster.charge_pass)
-    steps = {"3": {"minibatch_saga": 0.02, "minibatch_sgd": 0.02}}
-    results = paper.on_ranks(comm, PROBLEM, steps, 1, 1e-5)
-    assert results["minibatch_saga"]["3"]["time"] < np.inf
-    assert results["minibatch_sgd"]["3"]["distance"] > 1
+    assert paper.on_ranks(comm, PROBLEM, "minibatch_saga", 0.02, 0, 1e-5)[1] < np.inf
+    assert paper.on_ranks(comm, PROBLEM, "minibatch_sgd", 0.02, 0, 1e-5)[0] > 1
