@@ -53,7 +53,7 @@ def prepare(paths: Sequence[str], flags: dict[str, Any], console: Console, comm:
     console.tell(team.notes())
 
     loss = flags["loss"] or _guess_loss(labels, n_rows, flags, console)
-    _check_target(loss, labels, flags)
+    _check_target(loss, labels, flags, data.schema.get("target", {}).get("name"))
     if LOSSES[loss].log_link:
         check_range(labels, loss, data)
     if LOSSES[loss].classifies and labels.dtype.kind != "U":
@@ -81,7 +81,7 @@ def _estimator(flags: dict[str, Any], labels: np.ndarray) -> Any:
     return getattr(adsaga, kind)(**parameters)
 
 
-def _check_target(loss: str, labels: np.ndarray, flags: dict[str, Any]) -> None:
+def _check_target(loss: str, labels: np.ndarray, flags: dict[str, Any], name: str | None) -> None:
     if flags["exposure"] and not LOSSES[loss].log_link:
         raise ValueError(f"--exposure is for poisson, gamma and tweedie, but --loss is {loss}; see --offset")
     if not LOSSES[loss].classifies:
@@ -89,6 +89,9 @@ def _check_target(loss: str, labels: np.ndarray, flags: dict[str, Any]) -> None:
             raise ValueError(f"--loss {loss} needs numbers, but the target has {listing(labels.tolist(), 3)}")
         if flags["class_weight"] is not None:
             raise ValueError(f"--class-weight is for classes, but --loss is {loss}")
+    elif len(labels) == 1 and name:
+        cause = f"the target, column {quote(name)}, has only one class, {labels.tolist()[0]!r}"
+        raise ValueError(f"{cause}, and a classifier needs at least two classes; see --target")
     elif len(labels) > MAX_CLASSES:
         raise ValueError(f"the target is past the limit of {MAX_CLASSES:,} classes; is it the right column?")
     elif labels.dtype.kind != "U" and not _are_whole(labels):

@@ -43,10 +43,12 @@ class OneHot(NamedTuple):
     def tocsr(self) -> "sparse.csr_matrix":
         from scipy import sparse
 
-        values, indices = _by_rows(self.values, np.float64), _by_rows(self.indices, np.int32)
+        indices = _by_rows(self.indices, np.int32)
+        varied = [column for column in self.values if column.strides != (0,) or not (column[:1] == 1).all()]
+        values = _by_rows(self.values, np.float64) if varied else np.ones(indices.shape)
         starts = np.arange(0, values.size + 1, len(self.values))
         X = sparse.csr_matrix((values.ravel(), indices.ravel(), starts), shape=self.shape)
-        if not all(column.all() for column in self.values):
+        if not all(column.all() for column in varied):
             X.eliminate_zeros()
         return X
 

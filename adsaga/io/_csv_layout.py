@@ -80,6 +80,10 @@ def find_layout(file: TextFile, options: Options, team: Team) -> Layout:
     elif options.header is None and not schema.get("header") and _could_be_data(rows):
         team.warn(f"Took the first row of {name} for names; give --header or, if it is data, --no-header")
 
+    if has_header and _has_units(rows):
+        team.warn(f"Left out the row under the header of {name}, which looks like units or more names")
+        rows[:2] = [rows[0]._replace(end=rows[1].end)]
+
     labels = [tidy_name(cell) if has_header else "" for cell in rows[0].cells]
     labels[0] = labels[0].removeprefix("# ")  # as numpy.savetxt writes
     width = _usual_width(rows)
@@ -213,6 +217,16 @@ def _is_header(rows: list[_Row], schema: Schema) -> bool | None:
     if 2 * n_recurring > len(words) * (len(numbers) < 2) or is_expected or are_measured:
         return False
     return None if numbers else True
+
+
+def _has_units(rows: list[_Row]) -> bool:
+    """Whether the second row has no number or date, but only gaps and units above columns of those."""
+    if len(rows) < 4 or rows[1].cells == rows[0].cells or _are_values(rows[1].cells).any():
+        return False
+    cells = rows[1].cells[:100]
+    pairs = zip(cells, _columns_below(rows[1:20], list(range(len(cells)))), strict=True)
+    above = [cell.lower() for cell, column in pairs if column and _are_values(column).all()]
+    return len(above) > 1 and not NO_NUMBER.issuperset(above)
 
 
 def _could_be_data(rows: list[_Row]) -> bool:

@@ -6,6 +6,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, strspn
 
 cdef extern from *:
+    ctypedef unsigned long long uint128_t "__uint128_t"
     int leading_zeros "__builtin_clzll"(unsigned long long) nogil
 
 cdef enum:
@@ -35,19 +36,11 @@ cdef inline bint is_digit(char character) noexcept nogil:
     return <unsigned char>(character - c'0') < 10
 
 
-cdef inline uint64_t high_product(uint64_t a, uint64_t b) noexcept nogil:
-    """The top half of the 128-bit product, in portable C."""
-    cdef uint64_t low = 0xFFFFFFFFU
-    cdef uint64_t cross = (a >> 32) * (b & low) + ((a & low) * (b & low) >> 32)
-    cdef uint64_t carry = (a & low) * (b >> 32) + (cross & low)
-    return (a >> 32) * (b >> 32) + (cross >> 32) + (carry >> 32)
-
-
 cdef inline bint scale_by_table(uint64_t digits, int power, double* value) noexcept nogil:
     """Round digits * 10^power by Eisel and Lemire's method. False if it is too near a tie to tell."""
     cdef int zeros = leading_zeros(digits)
     # The power was cut short, so the true product lies in [product, product + 2).
-    cdef uint64_t product = high_product(digits << zeros, POWER_BITS[power + MAX_POWER])
+    cdef uint64_t product = <uint64_t>(<uint128_t>(digits << zeros) * POWER_BITS[power + MAX_POWER] >> 64)
     cdef int spare = 10 + <int>(product >> 63)  # the bits below a double's 53
     cdef uint64_t half = <uint64_t>1 << (spare - 1)
     cdef uint64_t rest = product & (2 * half - 1)
@@ -77,7 +70,7 @@ cdef inline const char* parse_number(const char* text, double* value) noexcept n
     cdef const char* p = text
     cdef const char* fraction
     cdef uint64_t digits = 0
-    cdef int64_t power = 0, n_digits
+    cdef int64_t power = 0, exponent = 0, exponent_sign, n_digits
     while is_digit(p[0]):
         digits = 10 * digits + <uint64_t>(p[0] - c'0')
         p += 1
@@ -92,10 +85,15 @@ cdef inline const char* parse_number(const char* text, double* value) noexcept n
         n_digits -= power
     if n_digits == 0:
         return NULL
-    if p[0] == c'e' or p[0] == c'E':
-        p = parse_exponent(p + 1, &power)
-        if p == NULL:
+    if p[0] in b"eE":
+        exponent_sign = -1 if p[1] == c'-' else 1
+        p += 2 if p[1] in b"-+" else 1
+        if not is_digit(p[0]):
             return NULL
+        while is_digit(p[0]):
+            exponent = min(10 * exponent + (p[0] - c'0'), 1000000000)
+            p += 1
+        power += exponent_sign * exponent
 
     if n_digits <= 15 and -22 <= power <= 0:  # both operands are exact, so the one rounding is right
         value[0] = <double><int64_t>digits / EXACT_POWERS[-power]
@@ -108,18 +106,4 @@ cdef inline const char* parse_number(const char* text, double* value) noexcept n
         if not convert_slowly(text, value):
             return NULL
     value[0] *= 1 - 2 * negative  # no branch: signs are as good as random
-    return p
-
-
-cdef inline const char* parse_exponent(const char* p, int64_t* power) noexcept nogil:
-    cdef bint negative = p[0] == c'-'
-    cdef int64_t exponent = 0
-    p += negative | (p[0] == c'+')
-    if not is_digit(p[0]):
-        return NULL
-    while is_digit(p[0]):
-        if exponent < 1000000000:
-            exponent = 10 * exponent + (p[0] - c'0')
-        p += 1
-    power[0] += -exponent if negative else exponent
     return p

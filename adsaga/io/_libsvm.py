@@ -22,8 +22,6 @@ _CAUSES = {
     "large index": f"the index in {{word}} is above the limit of {MAX_INDEX:,}",
     "small index": "{word} has index 0, but columns are counted from 1; "
     "if they start at 0, give --index-base 0, also when fitting",
-    "repeated index": "index {repeated} occurs twice",
-    "memory": "there is no memory left to sort the row",
 }
 
 
@@ -39,7 +37,8 @@ def read_libsvm_parts(parts: Sequence[Part], options: Options, team: Team) -> Re
             team.warn("Counted columns from 1, as no index is 0 (--index-base 0 says otherwise)")
     indices -= base
     X = sparse.csr_matrix((values, indices, row_starts), shape=(len(labels), max(highest + 1 - base, 1)))
-    X.has_canonical_format = True
+    X.sort_indices()
+    team.run(lambda: X.has_canonical_format or _refuse_repeats(parts, options))
     return Result(X, labels, {"n_features": max(highest + 1 - base, 0), "index_base": base})
 
 
@@ -52,13 +51,15 @@ def _parse(parts: Sequence[Part], options: Options, min_index: int) -> tuple[np.
                 parser.feed(block.text)
             except ParseError as error:
                 fault, position = error.args
-                raise file.error(_explain(fault, block.text[position:]), block.offset + position) from None
+                word = re.split(rb"[ \t\r\n#]", block.text[position:], maxsplit=1)[0].decode(errors="replace")
+                raise file.error(_CAUSES[fault].format(word=quote(word)), block.offset + position) from None
     return parser.finish()
 
 
-def _explain(fault: str, text: bytes) -> str:
-    """Put a fault into words, given the text from the faulty word on."""
-    words = re.split(rb"[ \t]+", re.split(rb"[\r\n#]", text, maxsplit=1)[0].rstrip(b" \t"))
-    indices = Counter(word.partition(b":")[0].lstrip(b"0") or b"0" for word in words)
-    word, repeated = (each.decode(errors="replace") for each in (words[0], indices.most_common(1)[0][0]))
-    return _CAUSES[fault].format(word=quote(word), repeated=repeated)
+def _refuse_repeats(parts: Sequence[Part], options: Options) -> None:
+    for file, part in ((TextFile(part.source, options.encoding), part) for part in parts):
+        for block in file.blocks(part):
+            for line in re.finditer(rb"([^\r\n#]+)[^\r\n]*|#[^\r\n]*", block.text):
+                for index, count in Counter(re.findall(rb"\b0*(\d+):", line[1] or b"")).most_common(1):
+                    if count > 1:
+                        raise file.error(f"index {int(index)} occurs twice", block.offset + line.start())

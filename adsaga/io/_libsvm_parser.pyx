@@ -2,7 +2,6 @@
 
 from libc.math cimport NAN
 from libc.stdint cimport int32_t
-from libc.stdlib cimport free, malloc, qsort
 
 import numpy as np
 
@@ -13,29 +12,12 @@ class ParseError(Exception):
     """Its arguments are the kind of fault, and the offset in the text of the word that has it."""
 
 
-cdef struct Entry:
-    int32_t index
-    double value
-
-
-cdef inline bint is_blank(char character) noexcept nogil:
-    return character == c' ' or character == c'\t'
-
-
-cdef inline bint ends_line(char character) noexcept nogil:
-    return character == c'\n' or character == c'\r'
-
-
-cdef inline bint ends_row(char character) noexcept nogil:
-    return ends_line(character) or character == c'#'
-
-
 cdef inline bint ends_word(char character) noexcept nogil:
-    return is_blank(character) or ends_row(character)
+    return character in b" \t\r\n#"
 
 
 cdef inline const char* skip_blanks(const char* p) noexcept nogil:
-    while is_blank(p[0]):
+    while p[0] in b" \t":
         p += 1
     return p
 
@@ -47,12 +29,8 @@ cdef inline const char* skip_query_id(const char* p) noexcept nogil:
     return skip_blanks(p)
 
 
-cdef int by_index(const void* left, const void* right) noexcept nogil:
-    return (<const Entry*>left).index - (<const Entry*>right).index
-
-
 cdef class Parser:
-    """Collects rows from blocks of text. Indices are kept as they are written, in rising order."""
+    """Collects rows from blocks of text. Indices are kept as they are written."""
 
     cdef object arrays  # labels, row starts, indices and values; the pointers below point into them
     cdef double* labels
@@ -117,7 +95,7 @@ cdef class Parser:
     cdef const char* parse_line(self, const char* p) noexcept nogil:
         """Each of these methods returns the end of what it has read, or NULL after a fault."""
         p = skip_blanks(p)
-        if not ends_row(p[0]):
+        if p[0] not in b"\r\n#":
             p = self.parse_label(p)
             if p != NULL:
                 p = self.parse_entries(skip_query_id(skip_blanks(p)))
@@ -125,7 +103,7 @@ cdef class Parser:
                 return NULL
             self.n_rows += 1
             self.row_starts[self.n_rows] = self.n_entries
-        while not ends_line(p[0]):
+        while p[0] not in b"\r\n":
             p += 1
         return p + 1
 
@@ -144,11 +122,9 @@ cdef class Parser:
         cdef int32_t* indices = self.indices + self.n_entries
         cdef double* values = self.values + self.n_entries
         cdef int64_t min_index = self.min_index, max_index = self.max_index
-        cdef int64_t count = 0, index, previous = -1
-        cdef bint is_sorted = True
-        cdef const char* first_word = p
+        cdef int64_t count = 0, index
         cdef const char* word
-        while not ends_row(p[0]):
+        while p[0] not in b"\r\n#":
             word = p
             index = 0
             while is_digit(p[0]) and index <= max_index:
@@ -164,29 +140,7 @@ cdef class Parser:
             if p == NULL or not ends_word(p[0]):
                 return self.fail("value", word)
             indices[count] = <int32_t>index
-            is_sorted &= index > previous
-            previous = index
             count += 1
             p = skip_blanks(p)
-        if not is_sorted and self.sort_entries(indices, values, count, first_word) == NULL:
-            return NULL
         self.n_entries += count
         return p
-
-    cdef const char* sort_entries(
-        self, int32_t* indices, double* values, int64_t count, const char* word
-    ) noexcept nogil:
-        cdef Entry* entries = <Entry*>malloc(count * sizeof(Entry))
-        cdef int64_t k
-        if entries == NULL:
-            return self.fail("memory", word)
-        for k in range(count):
-            entries[k] = Entry(indices[k], values[k])
-        qsort(entries, count, sizeof(Entry), by_index)
-        for k in range(count):
-            indices[k], values[k] = entries[k].index, entries[k].value
-        free(entries)
-        for k in range(1, count):
-            if indices[k] == indices[k - 1]:
-                return self.fail("repeated index", word)
-        return word

@@ -101,9 +101,7 @@ class Part:
         return self.start <= (block_number * 0x9E3779B97F4A7C15 % 2**64) * self.source.size >> 64 < self.stop
 
 
-def share_out(
-    sources: Sequence[Source], rank: int, n_ranks: int, progress: Callable[[float], object] | None = None
-) -> list[Part]:
+def share_out(sources: Sequence[Source], rank: int, n_ranks: int, progress: Callable) -> list[Part]:
     """Lay the files end to end, cut them into `n_ranks` nearly equal runs, and return the run of `rank`."""
     edges = [0, *accumulate(source.size for source in sources)]
     share = edges[-1] / n_ranks
@@ -116,8 +114,7 @@ def share_out(
     first, last = cut(rank), cut(rank + 1)
 
     def report(start: int, stop: int, fraction: float) -> None:
-        if progress is not None:
-            progress((start - first + fraction * (stop - start)) / (last - first))
+        progress((start - first + fraction * (stop - start)) / (last - first))
 
     parts = []
     for source, edge in zip(sources, edges, strict=False):

@@ -96,6 +96,10 @@ def test_a_level_is_known_in_another_spelling_and_an_unseen_one_is_a_warning(fit
     assert re.match("Warning: Column 'zone' has a category that .* not seen.*'3'", predict("zone / 3").stderr)
 
 
+def test_a_target_that_never_varies_is_named(fit):
+    assert "column 'note', has only one class" in fit("x,y,note / 1,1.5,ok / 2,2.5,ok", status=1).stderr
+
+
 def test_years_of_two_digits_are_a_warning(fit):
     assert "'born' have two digits" in fit("born,y / 1/31/55,1.5 / 2/15/70,2.5").stderr
 
@@ -116,6 +120,7 @@ def test_a_label_that_is_not_available_is_no_class(fit, policy):
         ("shop,x,y / a,1,1.5 / Subtotal,1,1.5 / b,2,2.5", "line 3: 'Subtotal' .* was kept"),
         ("x,y / 1,1.5 / x,y / 2,2.5", "line 3: left out the rows that repeat the header"),
         ("x,y / 1,u / 2,NA / 3,v", "such as NA or . in 'y' is a category"),
+        ("x,kind,y / m,,EUR / 1,a,1.5 / 2,b,2.5", "the row under the header .* units"),
         ("Sales / x,y / 1,1.5 / 2,2.5", "Skipped 1 line"),
         ("2019,2020,2021 / 1,2,3.5 / 2,1,4.5", "Found no header"),
     ],

@@ -121,7 +121,7 @@ def test_binary_files_are_split(tmp_path):
 def test_files_of_like_size_go_whole_to_one_rank_each():
     sources = [Source(str(size), "", size, gzip.open) for size in (1000, 1040, 950, 1010)]
     for rank, source in enumerate(sources):
-        (part,) = share_out(sources, rank, 4)
+        (part,) = share_out(sources, rank, 4, lambda fraction: None)
         assert part.source == source
         assert part.is_whole
 
