@@ -97,7 +97,7 @@ def _delaying(switch: str, port: str, delay_ms: float) -> Iterator[None]:
     _ip(switch, f"link set {port} master spur")
     for tap, bridge in ("near", "spur"), ("far", "lan"):
         _ip(switch, f"tuntap add name {tap} mode tap")
-        _ip(switch, f"link set {tap} master {bridge} txqueuelen 100000 up")
+        _ip(switch, f"link set {tap} master {bridge} txqueuelen 30000 up")
     with tempfile.TemporaryDirectory() as folder:
         socket = Path(folder, "hub")
         with _running(switch, "vde_switch", "--hub", "--tap", "near", "--sock", str(socket)):

@@ -79,13 +79,14 @@ def main() -> None:
     parser = cli.parser(__doc__)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--link", nargs="+", choices=LINKS, default=LINKS)
     options = parser.parse_args()
     for name, _ in FITS:
         workloads.load(name)  # prepared once, and not by all ranks together
     results, n_ranks = {}, options.workers + 1
-    for link, faults in LINKS.items():
+    for link in options.link:
         cli.progress(link)
-        with _hosts.hosts(n_ranks, *faults) as hosts, _hosts.mpi_options(hosts) as placement:
+        with _hosts.hosts(n_ranks, *LINKS[link]) as hosts, _hosts.mpi_options(hosts) as placement:
             results[link] = _ranks.launch(n_ranks, on_ranks, options.runs, **placement)
     links = [
         [link, f"{1e3 * result['round_trip']:.1f} ms", f"{result['bandwidth'] / 1e6:.0f} MB/s"]
