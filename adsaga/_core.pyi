@@ -43,6 +43,7 @@ class Matrix:
     def centre(self, centres: Floats | None) -> None: ...
 
 def scan_sparse(matrix: Matrix, start: int, stop: int, weights: Floats, tally: Floats) -> bool: ...
+def moments_of_tally(tally: Floats) -> Floats: ...
 def scan_dense(
     matrix: Matrix, start: int, stop: int, weights: Floats, totals: Floats, squares: Floats
 ) -> None: ...
@@ -118,6 +119,7 @@ class Worker:
     message: Floats
     def receive(self, state: Floats) -> None: ...
     def compute(self) -> int: ...
+    def flush(self) -> None: ...
 
 class BlockWorker(Worker):
     def __init__(self, table: Table, sampler: Sampler, block: int, remembers: bool, shares: bool) -> None: ...
@@ -125,6 +127,33 @@ class BlockWorker(Worker):
 class Tiers:
     message_size: int
     def __init__(self, columns: np.ndarray, bounds: Indices, periods: Indices, width: int) -> None: ...
+
+def sort_into_tiers(
+    steps: Floats, squares: Floats, densities: Floats, curvature: float, is_listed: np.ndarray
+) -> tuple[np.ndarray, Indices, Floats]: ...
+
+PLACES_IN_CHUNK: int
+
+class Sums:
+    renumbers: bool
+    def __init__(
+        self,
+        steps: Floats,
+        deflation: Floats,
+        by_row: Floats | None,
+        columns: np.ndarray,
+        width: int,
+        renumbers: bool,
+        n_private: int = 0,
+        n_copies: int = 0,
+    ) -> None: ...
+    def add(self, by_column: Floats) -> None: ...
+    def by_column(self) -> Floats: ...
+
+class PrivateSums:
+    def __init__(
+        self, shared: Sums, schedule: np.ndarray, pace: float, phase: float, n_prompt: int
+    ) -> None: ...
 
 class LocalStepWorker(Worker):
     def __init__(
@@ -136,12 +165,12 @@ class LocalStepWorker(Worker):
         block: int,
         n_rows_in_all: int,
         threshold: float,
-        steps: Floats,
-        deflation: Floats,
-        projections: Floats,
+        sums: Sums,
+        projections: Floats | None,
         tiers: Tiers,
-        sums: Floats | None,
-        by_row: Floats | None = None,
+        by_column: bool = False,
+        run_length: int = 1,
+        private: PrivateSums | None = None,
     ) -> None: ...
 
 class TermWorker(Worker):
@@ -316,18 +345,15 @@ class LocalStepServer(Server):
         n_rows: int,
         l1: float,
         l2: float,
-        steps: Floats,
-        deflation: Floats,
+        sums: Sums,
         tiers: Tiers,
         n_pulled: int,
         pulls_per_epoch: float,
         synchronous: bool,
         paced: bool,
-        by_row: Floats | None = None,
     ) -> None: ...
     def shift(self, anchors: Floats, mean: Floats | float = 0.0) -> None: ...
     def rebuild(self, table_sum: Floats) -> float: ...
-    def sums(self) -> Floats: ...
     def table_mean(self) -> Floats: ...
 
 class Team:
@@ -338,7 +364,7 @@ class Team:
 class ThreadTeam(Team):
     cancelled: bool
     def __init__(self, server: Server, workers: list[Worker], shares_table: bool, lead: int) -> None: ...
-    def run(self, until_rows: int, seconds: float) -> bool: ...
+    def run(self, until_rows: int, seconds: float, favourite: int = -1) -> bool: ...
 
 class Clock:
     now: float

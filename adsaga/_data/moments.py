@@ -5,7 +5,7 @@ import numpy as np
 from adsaga import _core
 from adsaga._data.layout import without_repeats
 from adsaga._data.questions import Shards
-from adsaga._data.shard import Shard
+from adsaga._data.shard import Shard, written_zeros
 from adsaga._types import EPSILON, ROUNDING, TINY, Floats, Indices
 
 #: A column is centred if its squared mean is this many times its variance.
@@ -25,12 +25,12 @@ def column_moments(shard: Shard) -> Floats:
     if any(_core.scan_sparse(matrix, start, stop, shard.weights, tally) for start, stop in shard.chunks()):
         shard.matrix = without_repeats(matrix)
         return column_moments(shard)
-    return np.ascontiguousarray(tally[:, :3].T)
+    return _core.moments_of_tally(tally)
 
 
 def _aligned_zeros(count: int) -> Floats:
     """Zeros that start on a cache line, so that no group of four straddles two."""
-    padded = np.zeros(count + 8)
+    padded = written_zeros(count + 8)
     return padded[-padded.ctypes.data % 64 // 8 :][:count]
 
 

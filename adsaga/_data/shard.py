@@ -18,6 +18,13 @@ CHUNK_WORK = 50_000_000
 State = TypeVar("State")
 
 
+def written_zeros(*shape: int) -> Floats:
+    """For sums. A fresh page that is read before it is written faults twice, and interrupts other cores."""
+    zeros = np.empty(shape)
+    zeros.fill(0)
+    return zeros
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Rows whose shapes, types and weights have been checked. Their values are checked in set-up."""
@@ -66,7 +73,7 @@ class Shard:
         self.loss, self.bias, self.targets, self.weights = loss, float(fit_intercept), targets, weights
         self._seed = seed
         vars(self).pop("random", None)
-        self.entries = np.zeros((self.n_rows, loss.width))
+        self.entries = written_zeros(self.n_rows, loss.width)
         self.margins, self.slopes = np.empty(self.entries.shape), np.empty(self.entries.shape)
         by_row = targets, weights, self.entries, self.offset
         self.table = _core.Table(self.matrix, loss.kernel(), self.bias, *by_row)
@@ -92,7 +99,7 @@ class Shard:
         return self.loss.width if hasattr(self, "loss") else 1
 
     def zero_model(self) -> Floats:
-        return np.zeros((self.matrix.n_columns + 1, self.loss.width))
+        return written_zeros(self.matrix.n_columns + 1, self.loss.width)
 
     def chunks(self, cost_per_entry: float = 1, n_rows: int | None = None) -> Iterator[tuple[int, int]]:
         """Ranges that cover the rows, or the first `n_rows` numbers, each a fraction of a second's work."""
@@ -132,7 +139,7 @@ class Shard:
     def correlate(self, rows: Indices, slopes: Floats) -> Floats:
         """The weighted sum of these rows times their `slopes`."""
         total, scales = (
-            np.zeros((self.matrix.n_columns + 1, slopes.shape[1])),
+            written_zeros(self.matrix.n_columns + 1, slopes.shape[1]),
             self.weights[rows, None] * slopes,
         )
         for start, stop in self.chunks(slopes.shape[1], len(rows)):

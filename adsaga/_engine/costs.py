@@ -19,8 +19,6 @@ LAST_RESORT = 1e10
 MAX_EXACT_CELLS = 12_000**2
 #: A row's step, by a random access with a write, over its share of a pass.
 STEP_OVER_PASS = 2.5
-#: The numbers that a core keeps in its own cache. Sharing fewer with another core nearly doubles their cost.
-CACHED_NUMBERS = 2**17
 #: A call of a small Python function.
 CALL = 5000.0
 
@@ -40,6 +38,11 @@ def of_pass(problem: Problem) -> float:
 def of_gram_row(entries: float, n_columns: int) -> tuple[float, float]:
     """Adding one row to a Gram matrix: pair by pair, and as part of a dense product."""
     return entries * (entries / 2 + 4), n_columns * (n_columns / 35 + 1)
+
+
+def of_exchange(size: int) -> float:
+    """A thread's, of so many numbers that another core wrote last."""
+    return 60 + size / 2
 
 
 def of_factoring(size: int, pivots: bool) -> float:

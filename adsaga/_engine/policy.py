@@ -193,15 +193,19 @@ def affordable_messages(cost: costs.MessageCost, size: float, pass_cost: float, 
     return min(tuning.MESSAGE_OVERHEAD * own_pass / cost.of(size), own_pass / serving)
 
 
-def threads_at_once(n_workers: int, pass_cost: float, size: int, overlap: float, row_overshoot: float) -> int:
-    """How many threads may step on one model together. The others wait their turn.
+def threads_at_once(n_threads: int, top_rate: float, overhead: float, chunk_share: float) -> int:
+    """How many threads may take local steps together. The others wait their turn.
 
-    `overlap` is the share of a row's columns that another row has too, and `row_overshoot` how much of the
-    allowed overcorrection each row under way takes up.
+    For each other thread, a row calls for `top_rate` exchanges of the stiffest chunk, and for exchanges that
+    take `overhead` of a row's time in all. One exchange takes `chunk_share` of a row's time.
     """
-    count = int(min(1 + 1 / max(row_overshoot, TINY), n_workers))
-    gains = count > (2 if size < costs.CACHED_NUMBERS else 1) and overlap < 0.5
-    return count if gains and pass_cost > costs.NEGLIGIBLE else 1
+
+    def pays(count: int) -> bool:
+        rate, gain = (count - 1) * top_rate, count / (1 + (count - 1) * overhead)
+        # A row's step is the shortest wait, and all threads must get their turn at the stiffest chunk.
+        return rate <= 1 and gain * rate * chunk_share <= 0.5 and gain > math.sqrt(count)
+
+    return max(filter(pays, range(2, n_threads + 1)), default=1)
 
 
 def looks_ahead(cost: costs.MessageCost, size: float, pass_cost: float, n_workers: int) -> bool:

@@ -84,8 +84,10 @@ OVERCORRECTION = 1.5
 SETTLED_SHARE = 1 / 3
 #: Directions that are deflated at first; doubled while that helps.
 FIRST_RANK = 16
-#: Until it is measured, threads on one model are taken to lose this share of their steps.
-LOST_SHARE = 1e-3
+#: The mean row is deflated down to this stiffness, which is still enough for the pull to keep up.
+SOFT_MEAN = 30
+#: Threads exchange a column this often for each overcorrection by another's rows. At 2, epochs grow by half.
+EXCHANGES = 6
 #: The table needs this many epochs to catch up with a change of steps, or with a kick of momentum.
 CATCH_UP_EPOCHS = 3
 

@@ -264,6 +264,15 @@ TARGET static void PRIMITIVE(prox)(const double *restrict direction, ptrdiff_t n
         for (ptrdiff_t t = 0; t < n; t++) x[t] = shrink(x[t] - step * direction[t], threshold) * decay;
 }
 
+/* `own` and `shared` were both `agreed`, and have each changed since. All three get both changes. */
+TARGET static void PRIMITIVE(exchange)(double *restrict shared, double *restrict own, double *restrict agreed,
+                                       ptrdiff_t n, double *restrict news) {
+    for (ptrdiff_t t = 0; t < n; t++) {
+        news[t] = shared[t] - agreed[t];
+        shared[t] = agreed[t] = own[t] += news[t];
+    }
+}
+
 static const Primitives PRIMITIVE(primitives) = {
     PATH_NAME,
     PRIMITIVE(dot),
@@ -286,4 +295,5 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(blend),
     PRIMITIVE(sum),
     PRIMITIVE(prox),
+    PRIMITIVE(exchange),
 };

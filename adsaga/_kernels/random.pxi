@@ -39,8 +39,9 @@ cdef class Sampler:
     cdef readonly Py_ssize_t start, stop
     cdef uint64_t state
     cdef bint reshuffles
-    cdef Py_ssize_t position, pass_length, run_length, next_row, run_end
-    cdef Py_ssize_t[::1] order
+    cdef Py_ssize_t position, pass_length, run_length, next_row, run_end, end
+    cdef Py_ssize_t[::1] order  # where the runs start: among the rows, or with priorities in `planned`
+    cdef Py_ssize_t[::1] planned
     cdef const float[::1] priorities
     cdef float[::1] visits_due
 
@@ -50,9 +51,10 @@ cdef class Sampler:
     ):
         cdef Py_ssize_t i, size = stop - start
         self.start, self.stop, self.state, self.reshuffles = start, stop, seed, reshuffles
-        self.priorities, self.run_length = priorities, run_length
+        self.priorities, self.run_length, self.end = priorities, run_length, stop
         if priorities is not None:
-            self.order, self.visits_due = np.empty(2 * size + 1, np.intp), np.empty(size, np.float32)
+            self.planned, self.visits_due = np.empty(2 * size + 1, np.intp), np.empty(size, np.float32)
+            self.order = np.empty(2 * size // run_length + 1, np.intp)
             for i in range(size):
                 self.visits_due[i] = 0.999 * next_uniform(&self.state)
         elif reshuffles:
@@ -68,8 +70,8 @@ cdef class Sampler:
         for t in range(count):
             if self.next_row == self.run_end:
                 self.next_row = self.next_shuffled()
-                self.run_end = min(self.next_row + self.run_length, self.stop)
-            rows[t] = self.next_row
+                self.run_end = min(self.next_row + self.run_length, self.end)
+            rows[t] = self.next_row if self.priorities is None else self.planned[self.next_row]
             self.next_row += 1
 
     cdef inline Py_ssize_t next_shuffled(self) noexcept nogil:
@@ -85,21 +87,31 @@ cdef class Sampler:
         return self.order[self.position - 1]
 
     cdef void plan_pass(self) noexcept nogil:
-        """Fractions of a visit carry over to the next pass, so that a row's visits come evenly."""
-        cdef Py_ssize_t i, size = self.stop - self.start
-        cdef double total = 0, base = 1, scale = 0, due
+        """Fractions of a visit carry over to the next pass, so that a row's visits come evenly.
+
+        All first visits are listed before all second ones, so that no run is of one row.
+        """
+        cdef Py_ssize_t i, row, count = 0, size = self.stop - self.start
+        cdef Py_ssize_t *planned = &self.planned[0]
+        cdef float *due = &self.visits_due[0]
+        cdef double total = 0, base = 1, scale = 0
+        cdef bint is_due
         for i in range(size):
             total += self.priorities[i]
         if total > 0 and isfinite(total):
             base, scale = UNIFORM_SHARE, (1 - UNIFORM_SHARE) * size / total
-        self.pass_length = 0
         for i in range(size):
-            due = self.visits_due[i] + base + (scale * self.priorities[i] if scale else 0)
-            while due >= 1 and self.pass_length < self.order.shape[0]:
-                self.order[self.pass_length] = self.start + i
-                self.pass_length += 1
-                due -= 1
-            self.visits_due[i] = due
+            due[i] += base + (scale * self.priorities[i] if scale else 0)
+        i = 0
+        while i < size + count and count < 2 * size:
+            row = i if i < size else planned[i - size] - self.start
+            planned[count], is_due = self.start + row, due[row] >= 1
+            due[row] -= is_due
+            count += is_due
+            i += 1
+        self.end, self.pass_length = count, (count + self.run_length - 1) // self.run_length
+        for i in range(self.pass_length):
+            self.order[i] = i * self.run_length
 
     def draw(self, Py_ssize_t count):
         cdef Py_ssize_t[::1] rows = np.empty(count, np.intp)

@@ -3,6 +3,7 @@
 #define ADSAGA_SIMD_H
 
 #include <math.h>
+#include <sched.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -40,6 +41,7 @@ typedef struct {
     void (*blend)(double, double *, double, const double *, ptrdiff_t);
     void (*sum)(const double *, const double *, ptrdiff_t, double *);
     void (*prox)(const double *, ptrdiff_t, double, double, double, double *);
+    void (*exchange)(double *, double *, double *, ptrdiff_t, double *);
 } Primitives;
 
 static inline void prefetch(const void *address) {
@@ -47,9 +49,27 @@ static inline void prefetch(const void *address) {
     __asm__ volatile(""); /* or GCC takes a function that only prefetches to do nothing, and drops its calls */
 }
 
+/* Takes a line from the core that wrote it last in one trip, where a read and then a write would take two. */
+static inline void prefetch_to_write(const void *address) {
+#if defined(__x86_64__)
+    __asm__ volatile("prefetchw %0" : : "m"(*(const char *)address));
+#else
+    __builtin_prefetch(address, 1);
+#endif
+}
+
 static inline void prefetch_bytes(const void *address, ptrdiff_t count) {
     for (ptrdiff_t offset = 0; offset < count + 63; offset += 64) prefetch((const char *)address + offset);
 }
+
+/* For what is held for far less time than it takes to wake a thread. Zero is unlocked. */
+static inline void spin_lock(void *lock) {
+    while (__atomic_test_and_set(lock, __ATOMIC_ACQUIRE))
+        for (int spins = 0; __atomic_load_n((char *)lock, __ATOMIC_RELAXED); spins++)
+            if (spins > 10000) sched_yield(); /* the holder has lost its core */
+}
+
+static inline void spin_unlock(void *lock) { __atomic_clear(lock, __ATOMIC_RELEASE); }
 
 /* Soft thresholding: `value` moved towards zero by `by`, and no further. */
 static inline double shrink(double value, double by) {

@@ -40,10 +40,14 @@ cdef extern from "_kernels/simd.h" nogil:
         void (*blend)(double, double *, double, const double *, Py_ssize_t) noexcept nogil
         void (*sum)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*prox)(const double *, Py_ssize_t, double, double, double, double *) noexcept nogil
+        void (*exchange)(double *, double *, double *, Py_ssize_t, double *) noexcept nogil
 
     Primitives choose_primitives(bint force_portable)
     void prefetch(const void *address)
+    void prefetch_to_write(const void *address)
     void prefetch_bytes(const void *address, Py_ssize_t count)
+    void spin_lock(void *lock)
+    void spin_unlock(void *lock)
     double shrink(double value, double by)
 
 

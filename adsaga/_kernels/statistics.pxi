@@ -14,8 +14,21 @@ def scan_sparse(
     cdef bint repeats = False
     with nogil:
         for i in range(start, stop):
+            matrix.prefetch_model(min(i + 1, stop - 1), &tally[0, 0], 4)
             repeats |= simd.tally(batch.load(0, i), weights[i], i + 1, &tally[0, 0])
     return repeats
+
+
+def moments_of_tally(const double[:, ::1] tally):
+    """The transpose of its first three numbers."""
+    cdef Py_ssize_t column, k
+    moments = np.empty((3, tally.shape[0]))
+    cdef double[:, ::1] out = moments
+    with nogil:
+        for column in range(tally.shape[0]):
+            for k in range(3):
+                out[k, column] = tally[column, k]
+    return moments
 
 
 def scan_dense(

@@ -93,8 +93,6 @@ cdef class ThreadTeam(Team):
     def __init__(self, Server server, list workers, bint shares_table, int64_t lead):
         Team.__init__(self, server, workers, shares_table)
         self.activity, self.n_begun = np.zeros(len(workers), np.uint8), np.zeros(len(workers), np.int64)
-        for worker in workers:
-            (<Worker?> worker).share_memory(server)
         self.lead, self.lock = lead, PyThread_allocate_lock()
         if self.lock == NULL:
             raise MemoryError()
@@ -103,8 +101,11 @@ cdef class ThreadTeam(Team):
         if self.lock != NULL:
             PyThread_free_lock(self.lock)
 
-    def run(self, int64_t until_rows, double seconds):
-        """Work until the ledger will count `until_rows` (returns True), or for about `seconds` (False)."""
+    def run(self, int64_t until_rows, double seconds, Py_ssize_t favourite=NOBODY_YET):
+        """Work until the ledger will count `until_rows` (returns True), or for about `seconds` (False).
+
+        The first block is the `favourite` worker's if that is allowed: its state is in this core's cache.
+        """
         cdef Py_ssize_t j = NOBODY_YET, previous = NOBODY_YET
         cdef double deadline = seconds_now() + seconds
         cdef timespec nap
@@ -112,7 +113,8 @@ cdef class ThreadTeam(Team):
         with nogil:
             self.acquire()
             while j != FINISHED and seconds_now() < deadline:
-                j = self.claim(until_rows, previous if self.n_napping else NOBODY_YET)
+                j = self.claim(until_rows, previous if self.n_napping else NOBODY_YET, favourite)
+                favourite = NOBODY_YET
                 self.n_napping += j == NOBODY_YET
                 PyThread_release_lock(self.lock)
                 if j == NOBODY_YET:
@@ -134,7 +136,7 @@ cdef class ThreadTeam(Team):
                 return
         PyThread_acquire_lock(self.lock, WAIT_LOCK)
 
-    cdef Py_ssize_t claim(self, int64_t until_rows, Py_ssize_t yielded) noexcept nogil:
+    cdef Py_ssize_t claim(self, int64_t until_rows, Py_ssize_t yielded, Py_ssize_t favourite) noexcept nogil:
         """A thread that has kept another waiting names its worker as `yielded`, and takes the other's."""
         cdef Py_ssize_t j, chosen = NOBODY_YET, n_workers = self.addresses.shape[0]
         cdef int64_t fewest = self.n_begun[0]
@@ -147,6 +149,8 @@ cdef class ThreadTeam(Team):
             if self.activity[j] == IDLE and j != yielded:
                 if chosen < 0 or self.n_begun[j] < self.n_begun[chosen]:
                     chosen = j
+        if favourite >= 0 and self.activity[favourite] == IDLE:
+            chosen = favourite if self.n_begun[favourite] <= fewest + self.lead else chosen
         if chosen < 0 or self.n_begun[chosen] > fewest + self.lead + (yielded >= 0):
             return NOBODY_YET
         self.activity[chosen] = COMPUTING

@@ -35,8 +35,8 @@ cdef class Worker:
     cdef void commit(self) noexcept nogil:
         """Where the table is shared: rewrite the message against the table as it is now, and store it."""
 
-    cdef void share_memory(self, Server server):
-        """The server is in this process, so the worker may change its state and need not send all of it."""
+    def flush(self):
+        """Where it shares the server's memory: hand in what its messages have held back, and catch up."""
 
     cdef int work(self, Py_ssize_t replayed_row) except -1 nogil:
         """Compute the next message, on a random block unless a row is given. The paper's first is empty."""

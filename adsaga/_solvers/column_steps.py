@@ -42,6 +42,9 @@ def capped_steps(problem: Problem, squares: Floats, cap: float) -> Floats:
     if not problem.penalty.convexity:
         curvatures[curvatures < TINY] = 1
     steps = np.reciprocal(curvatures, out=curvatures)
+    if problem.penalty.is_smooth:  # it need only outweigh the columns, as they imitate it along the mean row
+        imitation = np.einsum("j,j,j->", steps[:-1], problem.means[:-1], problem.means[:-1])
+        steps[-1] = np.clip(imitation, steps[-1] / tuning.ORDER, steps[-1])
     # With far more columns than rows, it must also keep up with the typical direction of the rows.
     steps[-1] = max(steps[-1], 2 * (steps @ problem.squares) / problem.n_rows)
     return steps
@@ -55,26 +58,27 @@ class ColumnSteps:
     steps: Floats
     columns: np.ndarray  # tier by tier, the stiffest first
     bounds: Indices  # of the tiers
-    tier_stiffness: Floats  # the most that each can have, if its columns are as alike as can be
+    tier_alike: (
+        Floats  # the stiffness that each has along its mean row, if its columns are as alike as can be
+    )
+    tier_own: Floats  # the most that one of its columns has beside that
+    tier_densities: Floats  # how many of each one's columns an average row stores
     deflation: Floats
     stiffness: float  # the most that is left in any direction; a bound until `deflated` measures it
 
     @classmethod
-    def tiered(cls, problem: Problem, steps: Floats, columns: Indices) -> "ColumnSteps":
-        diagonal = steps[columns] * problem.squares[columns] * _curvature_of_output(problem)
-        scores = (
-            diagonal * problem.densities[columns]
-        )  # at least the column's part in the mean row's stiffness
-        # Under Zipf's law, tiers that span a factor of 16 in score grow fourfold in size.
-        tiers = (-np.frexp(scores + TINY)[1] >> 2).astype(np.int16)
-        order = np.argsort(tiers, kind="stable")
-        bounds = np.append(np.flatnonzero(np.diff(tiers[order], prepend=tiers.min() - 1)), len(order))
-        sizes = np.add.reduceat(scores[order], bounds[:-1]) + np.maximum.reduceat(
-            diagonal[order], bounds[:-1]
+    def tiered(cls, problem: Problem, steps: Floats, is_listed: np.ndarray) -> "ColumnSteps":
+        """Only the listed columns are in a tier; or the first, if none is."""
+        is_listed = is_listed if is_listed.any() else np.arange(len(steps)) == 0
+        columns, sizes, (alike, own, densities) = _core.sort_into_tiers(
+            steps, problem.squares, problem.densities, _curvature_of_output(problem), is_listed.view(np.uint8)
         )
-        return cls(
-            problem, steps, columns[order].astype(np.int32), bounds, sizes, np.empty((0, 0)), sizes.sum()
-        )
+        bounds, stiffness = np.append(0, np.cumsum(sizes)), float((alike + own).sum())
+        return cls(problem, steps, columns, bounds, alike, own, densities, np.empty((0, 0)), stiffness)
+
+    @property
+    def tier_stiffness(self) -> Floats:
+        return self.tier_alike + self.tier_own
 
     @property
     def rank(self) -> int:
@@ -87,7 +91,7 @@ class ColumnSteps:
 
     @cached_property
     def tier_is_pulled(self) -> np.ndarray:
-        return np.logical_or.reduceat(pulled(self.problem, self.steps)[self.columns], self.bounds[:-1])
+        return np.logical_or.reduceat(pulled(self.problem, self.steps).take(self.columns), self.bounds[:-1])
 
     @property
     def n_pulled(self) -> int:
@@ -123,6 +127,18 @@ class ColumnSteps:
         strengths = np.sqrt((1 - left / values[:rank]) / values[:rank])
         deflation = roots * (factor @ (vectors[:, :rank] * strengths))
         return replace(self, deflation=deflation[: len(head) * (rank > 0)], stiffness=left * curvature)
+
+    def without_mean(self) -> "ColumnSteps":
+        """Deflate the mean row, which takes no look at the data. On sparse rows it is by far the stiffest."""
+        problem, level = self.problem, tuning.SOFT_MEAN
+        head = self.columns[: self.bounds[np.flatnonzero(self.tier_stiffness > level / 2).max(initial=0) + 1]]
+        direction = self.steps[head] * problem.means[head]
+        squared_length = float(direction @ problem.means[head])
+        stiffness = squared_length * _curvature_of_output(problem)
+        if not problem.penalty.is_smooth or not stiffness > 2 * level:
+            return self
+        left = max(level / stiffness, tuning.ORDER**-2)
+        return replace(self, deflation=direction[:, None] * np.sqrt((1 - left) / squared_length))
 
     def energy(self, gradient: Floats) -> float:
         """Its squared length in this metric."""

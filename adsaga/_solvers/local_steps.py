@@ -4,7 +4,8 @@ Two things lag in such a fit. The table lags behind the model, the more so the l
 along columns whose steps are capped, the model lags behind the table. The solver keeps the two in balance.
 """
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from adsaga._solvers import step_choice
 from adsaga._solvers.base import LinearSolver, Workspace
 from adsaga._solvers.column_steps import project
 from adsaga._solvers.dual_points import balanced_point
+from adsaga._solvers.sharing import Sharing
 from adsaga._solvers.working_set import WorkingSet
 from adsaga._types import HUGE, TINY, Floats
 
@@ -38,7 +40,7 @@ class LocalSteps(LinearSolver):
         self.latest = Estimate(x, objective, np.inf, np.inf)
         self.motions: list[float] = []  # one for each epoch since the last start
         self.gap_per_motion, self.lag_ratio, self.checked_at = 1.0, 0.0, self.epochs
-        self.kicked_from, self.n_kicks, self.lost_share = x, 0, tuning.LOST_SHARE
+        self.kicked_from, self.n_kicks = x, 0
         if not x[:-1].any():
             self._start(x, None)
             self.check_is_due = False
@@ -48,31 +50,49 @@ class LocalSteps(LinearSolver):
         problem, cluster, rule = self.problem, self.cluster, self.settings.rule
         common = problem, self.padded_squares, self.caution, len(cluster.sizes), self.random
         if cluster.shares_memory:
-            choice = step_choice.choose_for_threads(*common)
+            choice = step_choice.choose_for_threads(*common, cluster.concurrency)
         else:
             choice = step_choice.choose_for_delay(*common, self._depth(0), self._affordable_messages)
         metric, self.choice, self.caution = choice.metric, choice, choice.caution
         blocks = self._blocks(choice.messages, self.pass_cost)
         periods = choice.periods((cluster.sizes / blocks).min())[: 0 if cluster.shares_memory else None]
         tiers = metric.columns, metric.bounds[: len(periods) + 1], periods, problem.loss.width
-        penalty, steps = problem.penalty.strengths, (metric.steps, metric.deflation)
-        by_row = problem.penalty.by_row(len(x))
+        penalty, sharing = problem.penalty, choice.sharing
+        layout = metric.steps, metric.deflation, penalty.by_row(len(x)), metric.columns, problem.loss.width
+        copies = (sharing.n_private, len(blocks)) if sharing else (0, 0)
+        sums = _core.Sums(*layout, choice.renumbers or not cluster.shares_memory, *copies)
         self.server = _core.LocalStepServer(
-            cluster.ledger, self.n_rows, *penalty, *steps, _core.Tiers(*tiers),
-            metric.n_pulled, tuning.MIN_MESSAGES, rule.synchronous, rule.uses_rates, by_row,
+            cluster.ledger, self.n_rows, *penalty.strengths, sums, _core.Tiers(*tiers),
+            metric.n_pulled, tuning.MIN_MESSAGES, rule.synchronous, rule.uses_rates,
         )  # fmt: skip
-        sums = None
-        if mean is not None or x.any():
+        is_warm = mean is not None or x.any()
+        if is_warm:
             self.server.shift(metric.anchors(x), 0.0 if mean is None else mean)
-            sums = None if cluster.shares_memory else self.server.sums()
-        pieces = None if problem.penalty.is_smooth else by_row  # the steps alone account for an L2 penalty
-        build = partial(_worker, self.n_rows, penalty[0], pieces, *steps, tiers, sums)
+        by_column = not (penalty.is_uniform or penalty.is_smooth)  # the steps alone account for an L2 penalty
+        recipe = _Recipe(
+            self.n_rows, penalty.strengths[0], by_column, metric.deflation, tiers, choice.run_length
+        )
+        if cluster.shares_memory:
+            build = partial(recipe.worker, sums, sharing)
+        else:
+            start = sums.by_column() if is_warm else None
+            build = partial(recipe.worker_with_copy, (*layout, choice.renumbers), start)
         self._launch_workers(self.server, blocks, build, choice.at_once)
+        if is_warm:
+            self._share_changes()
         cluster.ledger.limit_lead(cluster.sizes, tuning.MAX_LEAD)
-        self.motions, self.n_kicks, self.rebuilt_at = [], 0, 0
+        self.motions, self.n_kicks, self.rebuilt_at, self.lost_share = [], 0, 0, 0.0
 
     def _model(self) -> Floats:
-        return self.x if self.server is None else self.server.model().reshape(self.problem.shape)
+        if self.server is None:
+            return self.x
+        self._share_changes()
+        return self.server.model().reshape(self.problem.shape)
+
+    def _share_changes(self) -> None:
+        """Threads hand in their own, and take in the server's. Ranks would have to wait, and do without."""
+        if self.cluster.shares_memory:
+            self.cluster.pause()
 
     def advance(self, until_rows: int) -> bool:
         ledger = self.cluster.ledger
@@ -84,37 +104,49 @@ class LocalSteps(LinearSolver):
         if self.caution != self.choice.caution:
             self.cluster.pause()
             self._start(self._model(), self.cluster.ask(_table_sum) / self.n_rows)
-        elif self.cluster.shares_memory and self.choice.at_once > 1:
-            self._make_good_lost_steps(self.server)
+        elif self.choice.sharing:
+            self._make_good_lost_steps(self.server, self.choice.sharing.lost_share)
         began = ledger.n_rows
-        may_go_on = self._run(min(began + self.n_rows, until_rows), until_rows)
+        share = self._share_of_epoch()
+        may_go_on = self._run(min(began + math.ceil(share * self.n_rows), until_rows), until_rows)
         self.motions.append(max(self.server.motion, TINY) * self.n_rows / max(ledger.n_rows - began, 1))
         self.server.motion = 0.0
         epochs_left, unchecked = self._epochs_left(), self.epochs - self.checked_at
         is_slow = epochs_left > tuning.EASY_EPOCHS
         # Checks come ever more rarely, and a fit that is on course needs none before its last.
         interval = max(self.checked_at / 2, tuning.CATCH_UP_EPOCHS if is_slow else tuning.EASY_EPOCHS)
-        self.check_is_due = not epochs_left or unchecked > interval or self._is_diverging()
+        self.check_is_due = share < 1 or not epochs_left or unchecked > interval or self._is_diverging()
         if is_slow and self.lag_ratio > 1 / tuning.ORDER and not len(self.motions) % tuning.CATCH_UP_EPOCHS:
             self._kick()
         return may_go_on
 
-    def _make_good_lost_steps(self, server: _core.LocalStepServer) -> None:
-        """Threads now and then write over each other's steps. That must be little beside an epoch's."""
+    def _make_good_lost_steps(self, server: _core.LocalStepServer, least_share: float) -> None:
+        """Threads now and then write over steps on rare columns. That must be little beside an epoch's."""
         motion = sum(self.motions[self.rebuilt_at :])
-        if motion and self.lost_share * motion > self.motions[-1] / tuning.ORDER:
+        if motion and max(self.lost_share, least_share) * motion > self.motions[-1] / tuning.ORDER:
+            self._share_changes()
             self.lost_share = server.rebuild(self.cluster.ask(_table_sum)) / motion
             self.rebuilt_at = len(self.motions)
 
-    def _epochs_left(self) -> float:
-        """The gap follows the messages' motion, which is known for free."""
+    def _forecast(self) -> tuple[float, float]:
+        """The gap over the wanted one, and what an epoch does to it. It follows the motion, which is free."""
         motions, penalty = self.motions, self.problem.penalty
         span = min(max(len(motions) // 2, 2 * tuning.CATCH_UP_EPOCHS), len(motions) - 1)
         contraction = (min(motions[-2:]) / motions[-1 - span]) ** (1 / span) if span else 0.0
         if penalty.has_l1 and not penalty.has_l2 and self.best:
             contraction **= 0.5  # this gap goes as the root of the excess
-        gap = self.gap_per_motion * motions[-1]
-        return policy.epochs_left(gap / self._wanted_gap(self.latest.objective), contraction)
+        return self.gap_per_motion * motions[-1] / self._wanted_gap(self.latest.objective), contraction
+
+    def _epochs_left(self) -> float:
+        return policy.epochs_left(*self._forecast())
+
+    def _share_of_epoch(self) -> float:
+        """That the first check should wait for. Within a pass the gap falls in a straight line, or faster."""
+        is_prompt = self.cluster.shares_memory or len(self.cluster.sizes) == 1
+        if self.best or len(self.motions) < 2 or not (is_prompt and self.choice.renumbers):
+            return 1.0
+        excess, contraction = self._forecast()
+        return (1 - 1 / excess) / (1 - contraction) if excess > 1 > excess * contraction else 1.0
 
     def _is_diverging(self) -> bool:
         """Momentum aside, only delayed messages make the motion grow, or keep it from falling."""
@@ -138,6 +170,7 @@ class LocalSteps(LinearSolver):
         if self.n_kicks:
             momentum = ~self.problem.penalty.is_held(x) * (self.n_kicks / (self.n_kicks + 2))
             server.shift(self.choice.metric.anchors(move) * momentum)
+            self._share_changes()
         self.n_kicks += 1
 
     def check(self) -> Estimate:
@@ -208,21 +241,33 @@ class LocalSteps(LinearSolver):
         return self.problem.constant_model() if self._is_overgrown() else self.x
 
 
-def _worker(
-    n_rows: int,
-    threshold: float,
-    by_row: Floats | None,
-    steps: Floats,
-    deflation: Floats,
-    tiers: tuple,
-    sums: Floats | None,
-    seat: Seat,
-) -> _core.Worker:
-    projections = project(seat.shard, tiers[0][: len(deflation)], np.arange(seat.start, seat.stop), deflation)
-    rows = seat.shard.table, seat.start, seat.stop, seat.seed, seat.block, n_rows
-    return _core.LocalStepWorker(
-        *rows, threshold, steps, deflation, projections, _core.Tiers(*tiers), sums, by_row
-    )
+@dataclass(frozen=True)
+class _Recipe:
+    """What all workers have in common."""
+
+    n_rows: int
+    threshold: float
+    by_column: bool  # whether each column has a threshold and bounds of its own
+    deflation: Floats
+    tiers: tuple
+    run_length: int
+
+    def worker(self, sums: _core.Sums, sharing: Sharing | None, seat: Seat) -> _core.Worker:
+        shard, projections = seat.shard, None
+        if not (sums.renumbers and shard.matrix.is_sparse):
+            head = self.tiers[0][: len(self.deflation)]
+            projections = project(shard, head, np.arange(seat.start, seat.stop), self.deflation)
+        private = sharing.private_sums(sums, seat.seed) if sharing else None
+        return _core.LocalStepWorker(
+            shard.table, seat.start, seat.stop, seat.seed, seat.block, self.n_rows, self.threshold,
+            sums, projections, _core.Tiers(*self.tiers), self.by_column, self.run_length, private,
+        )  # fmt: skip
+
+    def worker_with_copy(self, layout: tuple, start: Floats | None, seat: Seat) -> _core.Worker:
+        sums = _core.Sums(*layout)
+        if start is not None:
+            sums.add(start)
+        return self.worker(sums, None, seat)
 
 
 def _table_sum(shard: Shard) -> Floats:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adsaga._data.problem import Problem
-from adsaga._engine import costs, policy, tuning
+from adsaga._engine import costs, tuning
 from adsaga._engine.recovery import Caution
 from adsaga._solvers.column_steps import ColumnSteps, capped_steps, least_cap, pulled, settled_curvature
+from adsaga._solvers.sharing import Sharing, plan_sharing
 from adsaga._types import TINY, Floats, Indices
 
 
@@ -19,6 +20,13 @@ class StepChoice:
     messages: float  # in a worker's pass
     at_once: int  # the most messages under way
     delay: float = 0.0  # the messages that a unit of stiffness calls for
+    renumbers: bool = False  # whether workers keep their sums in the order of the tiers
+    sharing: Sharing | None = None
+
+    @property
+    def run_length(self) -> int:
+        """Rows that always follow each other pass on their errors, unless the mean row is deflated."""
+        return tuning.RUN_LENGTH if self.renumbers and self.metric.rank else 1
 
     def periods(self, messages: float) -> Indices:
         """In how many messages each tier goes round, if a pass has so many."""
@@ -26,29 +34,38 @@ class StepChoice:
 
 
 def choose_for_threads(
-    problem: Problem, padded: Floats, caution: Caution, n_workers: int, random: np.random.Generator
+    problem: Problem,
+    padded: Floats,
+    caution: Caution,
+    n_workers: int,
+    random: np.random.Generator,
+    n_threads: int,
 ) -> StepChoice:
-    """Threads step on one model, so each is behind by only a row of each other's."""
+    """Threads step together where they can afford to be only a few rows behind each other."""
     steps = capped_steps(problem, padded, caution.cap)
-    is_listed = (problem.squares > 0) & (bool(caution.rank) or pulled(problem, steps))
-    metric = ColumnSteps.tiered(
-        problem, steps, np.flatnonzero(is_listed) if is_listed.any() else np.zeros(1, np.intp)
-    )
+    renumbers = _is_large_and_sparse(problem) and (n_threads > 1 or _is_skewed(problem))
+    is_listed = (problem.squares > 0) & (renumbers or bool(caution.rank) or pulled(problem, steps))
+    metric = ColumnSteps.tiered(problem, steps, is_listed)
     if caution.rank:
         metric = metric.deflated(min(caution.rank, greatest_rank(metric, n_workers)), 0.0, random)
-    if n_workers == 1:
-        return StepChoice(caution, metric, tuning.MIN_MESSAGES, 1)
-    stiffness = settled_curvature(problem) * np.einsum("j,j,j->", steps, problem.squares, problem.densities)
-    overlap = float(problem.densities @ problem.densities / problem.densities.sum())
-    at_once = policy.threads_at_once(
-        n_workers,
-        costs.of_pass(problem),
-        problem.size,
-        overlap,
-        stiffness / problem.n_rows / caution.overcorrection,
-    )
+    elif renumbers:
+        metric = metric.without_mean()
+    if renumbers and (sharing := plan_sharing(metric, n_workers, n_threads, caution.overcorrection)):
+        delay = (1 - 1 / sharing.at_once) / caution.overcorrection
+        return StepChoice(caution, metric, sharing.messages, sharing.at_once, delay, True, sharing)
     # Shards may be sorted, so workers that take turns take short ones.
-    return StepChoice(caution, metric, problem.n_rows / n_workers / (tuning.RUN_LENGTH * at_once**2), at_once)
+    messages = problem.n_rows / n_workers / tuning.RUN_LENGTH if n_workers > 1 else tuning.MIN_MESSAGES
+    return StepChoice(caution, metric, messages, 1, renumbers=renumbers)
+
+
+def _is_large_and_sparse(problem: Problem) -> bool:
+    return problem.n_sparse_entries > problem.n_dense_entries and costs.of_pass(problem) > costs.NEGLIGIBLE
+
+
+def _is_skewed(problem: Problem) -> bool:
+    """Whether most entries are in a few of the columns, so that a renumbered copy of their indices pays."""
+    densities = problem.densities[:-1]
+    return bool(densities @ densities * len(densities) > tuning.ORDER * densities.sum() ** 2)
 
 
 def choose_for_delay(
@@ -64,8 +81,8 @@ def choose_for_delay(
 
     Each worker has `depth` messages under way. `affordable` gives how many of some size a pass can bear.
     """
-    delay, columns = (depth - 1 / n_workers) / caution.overcorrection, np.flatnonzero(problem.squares)
-    metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, caution.cap), columns)
+    delay, is_used = (depth - 1 / n_workers) / caution.overcorrection, problem.squares > 0
+    metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, caution.cap), is_used)
     most = max(_cheap_messages(metric, delay, affordable), tuning.NEEDED_MESSAGES)
     level = most / (2 * delay) if delay else np.inf  # of the stiffness that so many messages can bear
     # The curvature may never settle, so allow for all of it as far as that is cheap.
@@ -75,14 +92,16 @@ def choose_for_delay(
     while True:
         if cap > caution.cap:
             caution = replace(caution, cap=cap, least_cap=cap)
-            metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, cap), columns)
+            metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, cap), is_used)
         rank = min(max(rank, caution.rank), most_rank := greatest_rank(metric, n_workers))
         deflated = metric
         if caution.rank or metric.stiffness > level * settled:
             deflated = metric.deflated(rank, 0.0 if caution.rank else level * settled, random)
         if not deflated.stiffness > 2 * level:
             messages = np.clip(2 * delay * deflated.stiffness / settled, tuning.MIN_MESSAGES, most)
-            return StepChoice(caution, deflated, messages, depth * n_workers, delay)
+            renumbers = _is_large_and_sparse(problem) and _is_skewed(problem)
+            deflated = deflated.without_mean() if renumbers and not deflated.rank else deflated
+            return StepChoice(caution, deflated, messages, depth * n_workers, delay, renumbers)
         if rank < min(most_rank, 2 * tuning.FIRST_RANK):
             rank = 2 * tuning.FIRST_RANK
         else:
@@ -118,18 +137,18 @@ def padded_squares(problem: Problem) -> Floats:
 
 def first_caution(problem: Problem, padded: Floats) -> Caution:
     """The least cap that keeps an average row's stiffness within bounds."""
-    penalty, squares, ridge = problem.penalty, problem.squares, np.maximum(problem.ridge, TINY)
+    penalty, squares, ridge = problem.penalty, problem.squares, problem.ridge
     least = cap = least_cap(problem)
     budget = tuning.ROW_STIFFNESS * problem.n_rows / settled_curvature(problem)
     if squares.sum() > budget * penalty.convexity:
-        while (total := (squares / np.maximum(cap * padded, ridge)).sum()) > budget:
+        while (total := (squares / np.maximum(cap * padded + TINY, ridge)).sum()) > budget:
             cap *= max(total / budget, 2**0.5)
     # With more columns than rows, only the penalty holds some directions, and caps would stall them.
     n_capped = max(int(problem.n_rows / tuning.ROW_STIFFNESS), tuning.FIRST_RANK)
     if penalty.has_l2 and not penalty.has_l1 and np.count_nonzero(squares) > problem.n_rows + n_capped:
-        sizes = np.divide(squares, ridge, out=np.zeros(len(ridge)), where=problem.ridge > 0)
-        if np.count_nonzero(sizes > 1 / cap) > n_capped:
-            cap = 1 / np.partition(sizes, -n_capped)[-n_capped]
+        is_capped = (cap * squares > ridge) & (ridge > 0)
+        if np.count_nonzero(is_capped) > n_capped:
+            cap = 1 / np.partition(squares[is_capped] / ridge[is_capped], -n_capped)[-n_capped]
         least /= tuning.ORDER
     return Caution(cap, min(least, cap), tuning.OVERCORRECTION)
 

@@ -21,7 +21,7 @@ class WorkingSet:
 
     @classmethod
     def whole(cls, problem: Problem, coupled: bool = True) -> "WorkingSet":
-        return cls(problem, np.flatnonzero(problem.squares), coupled and problem.loss.couples_outputs)
+        return cls(problem, np.flatnonzero(problem.squares > 0), coupled and problem.loss.couples_outputs)
 
     @classmethod
     def least(cls, problem: Problem, x: Floats) -> "WorkingSet":

@@ -11,13 +11,11 @@ import numpy as np
 from adsaga import _core
 from adsaga._data.layout import without_repeats
 from adsaga._data.questions import Answer, merge
-from adsaga._engine import costs
+from adsaga._engine import costs, tuning
 from adsaga._engine.cluster import Plan
 
 #: How long a thread stays in the kernel before Python may see Ctrl-C.
 _SECONDS_IN_KERNEL = 0.05
-#: The share of a pass that a worker may be ahead, before its thread takes over a slower one's rows.
-_LEAD = 0.125
 
 
 class Rows(Protocol):
@@ -118,24 +116,28 @@ class ThreadCluster(Seating):
             partial(plan.worker, index, *place, self.shares_rows) for index, place in enumerate(self.places)
         ]
         self._n_running = min(at_once or self.concurrency, self.concurrency)
-        lead = max(int((self.sizes / plan.blocks).max() * _LEAD), 1)
+        # A thread takes over a slower one's rows well before a worker would have to rest.
+        lead = max(int((self.sizes / plan.blocks).max() * tuning.MAX_LEAD / tuning.ORDER), 1)
         self._team = _core.ThreadTeam(server, self._run_all(builders), self.shares_rows, lead)
 
     def advance(self, until_rows: int, overlap_rows: int = 0) -> bool:
-        self._run_all([partial(self._work, until_rows)] * self._n_running)
+        favourites = range(self._n_running) if self._n_running == len(self.sizes) else [-1] * self._n_running
+        self._run_all([partial(self._work, until_rows, favourite) for favourite in favourites])
         return True
 
-    def _work(self, until_rows: int) -> None:
+    def _work(self, until_rows: int, favourite: int) -> None:
         assert self._team is not None
         try:
-            while not self._team.run(until_rows, _SECONDS_IN_KERNEL):
+            while not self._team.run(until_rows, _SECONDS_IN_KERNEL, favourite):
                 pass
         except BaseException:
             self._cancel()  # or the others would wait for this thread's worker
             raise
 
     def pause(self) -> None:
-        """Nothing is under way between calls of `advance`."""
+        """No message is under way between calls of `advance`, but a worker may hold changes back."""
+        if self._team is not None and self._n_running > 1:
+            self._run_all([worker.flush for worker in self._team.workers])
 
     def charge_pass(self) -> None:
         """Real time needs no help."""

@@ -137,16 +137,16 @@ def test_messages_are_rarer_when_they_cost_more_or_the_server_is_shared():
 @pytest.mark.parametrize(
     ("changes", "count"),
     [
-        ({}, 8),
-        ({"row_overshoot": 0.3}, 4),
-        ({"overlap": 1.0}, 1),
-        ({"pass_cost": 1e4}, 1),
-        ({"size": 1000}, 8),
-        ({"size": 1000, "n_workers": 2}, 1),
+        ({}, 16),
+        ({"n_threads": 1}, 1),
+        ({"top_rate": 0.3, "chunk_share": 0.01}, 4),
+        ({"top_rate": 0.05}, 7),
+        ({"overhead": 0.3}, 5),
+        ({"overhead": 0.5}, 1),
     ],
 )
-def test_threads_share_a_model_only_where_that_is_stable_and_pays(changes, count):
-    usual = {"n_workers": 8, "pass_cost": PASS, "size": 10**6, "overlap": 0.1, "row_overshoot": 0.01}
+def test_threads_step_together_only_where_that_is_stable_and_pays(changes, count):
+    usual = {"n_threads": 16, "top_rate": 0.001, "overhead": 0.01, "chunk_share": 0.25}
     assert policy.threads_at_once(**usual | changes) == count
 
 

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from oracle import LOSSES, assert_optimal, estimator, losses_and_slopes, make_data, objective
 from scipy import sparse
+from sklearn.base import clone
 
 import adsaga
-from adsaga._engine import policy
+from adsaga._engine import costs, policy
+from adsaga._estimators import jobs
 
 pytestmark = pytest.mark.usefixtures("without_exact_hessians")
 
@@ -79,15 +81,56 @@ def test_the_intercept_keeps_up_with_far_more_columns_than_rows():
     assert objective(model, X, y) == pytest.approx(least, rel=1e-6)
 
 
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small problems are then renumbered too, and stepped on by two threads at once, even on one core."""
+    monkeypatch.setattr(costs, "NEGLIGIBLE", 0)
+    monkeypatch.setattr(jobs, "cpu_count", lambda: 2)
+    monkeypatch.setattr(policy, "threads_at_once", lambda n_threads, *_: n_threads)
+
+
+@pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize(("loss", "n_classes"), [("squared_error", 2), ("log_loss", 2), ("log_loss", 4)])
-@pytest.mark.parametrize("l1_ratio", [0, 0.5])
-def test_threads_that_write_over_each_others_steps(loss, n_classes, l1_ratio, monkeypatch):
-    monkeypatch.setattr(policy, "threads_at_once", lambda n_workers, *_: n_workers)
-    X, y = word_counts(loss, n_classes, n_rows=6000)
-    model = estimator(loss, alpha=3e-3, l1_ratio=l1_ratio, n_jobs=2, solver="stochastic").fit(X, y)
+@pytest.mark.parametrize(("l1_ratio", "n_jobs"), [(0, 2), (0, 5), (0.5, 2)])
+def test_threads_that_step_together(loss, n_classes, l1_ratio, n_jobs):
+    X, y = word_counts(loss, n_classes, n_rows=4000, n_words=10_000)
+    model = estimator(loss, alpha=3e-3, l1_ratio=l1_ratio, n_jobs=n_jobs, solver="stochastic").fit(X, y)
     assert_stationary(model, X, y)
-    assert model.workers_["rows"] == [3000, 3000]
+    assert model.workers_["rows"] == [4000 // n_jobs] * n_jobs
     assert min(model.workers_["updates"]) > 0
+
+
+@pytest.mark.parametrize("workers", ["one", "threads", "simulated"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"fit_intercept": False},
+        {"standardize": True, "alpha": 0.3},
+        {"bounds": (-0.05, 0.1), "l1_ratio": 0.2},
+        {"warm_start": True},
+    ],
+    ids=str,
+)
+def test_renumbered_columns_give_the_same_optimum(workers, settings, request):
+    """With wide indices, single precision, empty columns, one that is centred, and rows of no weight."""
+    X, y = word_counts("log_loss", n_rows=3000)
+    random = np.random.default_rng(1)
+    year = random.normal(2013 * settings.get("fit_intercept", True), 2, (len(y), 1))
+    X = sparse.hstack([np.zeros((len(y), 2)), X, year], format="csr", dtype=np.float32)
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    weights = random.integers(3, size=len(y))
+    model = estimator("log_loss", **{"alpha": 3e-3, "solver": "stochastic"} | settings)
+    least = clone(model).set_params(solver="newton", tol=1e-9).fit(X, y, weights).objective_
+    request.getfixturevalue("as_if_large")
+    model.set_params(n_jobs=2 if workers == "threads" else None)
+    if model.warm_start:
+        model.fit(X[::2], y[::2])
+    if workers == "simulated":
+        model = adsaga.simulate(model, X, y, sample_weight=weights, n_workers=3).estimator
+    else:
+        model.fit(X, y, weights)
+    assert -1e-9 * least <= model.objective_ - least <= model.dual_gap_ <= 1e-6 * model.objective_
 
 
 @pytest.mark.parametrize("wide", [False, True])

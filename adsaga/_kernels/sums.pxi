@@ -1,0 +1,246 @@
+# Where local steps keep their sums, and how threads share them.
+#
+# Each column has a place. Renumbered in the order of the tiers, the frequent columns lie together and stay in
+# cache. A thread then has its own copy of the first places, past the end of the shared ones, and its rows are
+# numbered to point there. So the kernels see one array, and only rare columns are written by several cores.
+
+import numpy as np
+
+from libc.stdint cimport int32_t
+from libc.string cimport memset
+
+cdef enum:
+    LINE = 8  # doubles in a cache line
+    CHUNK = 64  # places that are exchanged together, under one lock
+
+PLACES_IN_CHUNK = CHUNK
+
+
+cdef on_cache_lines(Py_ssize_t size):
+    """Zeros that start on one. No page of them is touched yet."""
+    padded = np.zeros(size + 2 * LINE)
+    return padded[-padded.ctypes.data // 8 % LINE:][:size]
+
+
+@cython.final
+cdef class Sums:
+    """The sums by place, their projections on the deflated directions, then each thread's `n_private` places.
+
+    `columns` are the tiers'. Unless it `renumbers`, a column's place is its number.
+    """
+
+    cdef Py_ssize_t n_places, width, rank, n_private
+    cdef readonly bint renumbers
+    cdef bint has_common_step
+    cdef double[::1] values, locks
+    cdef double first_step, intercept_step
+    cdef const double[::1] steps  # None if it can be done without
+    cdef const double[:, ::1] deflation, by_row
+    cdef const ColumnPenalty *penalties  # NULL if one penalty holds for all
+    cdef int32_t[::1] places  # of each column
+    cdef const int32_t[::1] listed  # the place of the tiers' column p
+    cdef Py_ssize_t intercept, next_copy
+
+    def __init__(
+        self, steps, deflation, by_row, const int32_t[::1] columns, Py_ssize_t width, bint renumbers,
+        Py_ssize_t n_private=0, Py_ssize_t n_copies=0,
+    ):
+        cdef Py_ssize_t n = len(steps), copy_size = whole_lines(n_private)
+        self.n_places, self.width, self.rank, self.n_private = n, width, deflation.shape[1], n_private
+        self.deflation, self.renumbers = deflation, renumbers
+        self.has_common_step, self.first_step = (steps[:n - 1] == steps[0]).all(), steps[0]
+        self.intercept_step = steps[n - 1]
+        self.next_copy = whole_lines(n + self.rank) + LINE
+        self.values = on_cache_lines((self.next_copy + n_copies * copy_size) * width)
+        self.locks = on_cache_lines((n_private // CHUNK + 1) * LINE)
+        self.values[:n * width * (n_copies > 0)] = 0  # as in `PrivateSums`
+        self.listed, self.intercept = columns, n - 1
+        if renumbers:
+            self.renumber(columns)
+            starts = range(self.next_copy, self.next_copy + n_copies * copy_size, copy_size or 1)
+            is_needed = by_row is not None or not self.has_common_step
+            steps = self.laid_out(steps[:, None], starts).ravel() if is_needed else None
+            by_row = None if by_row is None else self.laid_out(by_row, starts)
+        self.steps, self.by_row, self.penalties = steps, by_row, column_penalties(by_row)
+
+    cdef renumber(self, const int32_t[::1] columns):
+        cdef Py_ssize_t p, column, count = columns.shape[0]
+        self.places, self.listed = np.full(self.n_places, -1, np.int32), np.arange(count, dtype=np.int32)
+        with nogil:
+            for p in range(count):
+                self.places[columns[p]] = p
+            for column in range(self.n_places if count < self.n_places else 0):
+                p = self.places[column]
+                self.places[column] = count if p < 0 else p
+                count += p < 0
+        self.intercept = self.places[self.n_places - 1]
+
+    cdef laid_out(self, const double[:, ::1] by_column, copies):
+        """A table with a row for each column, as one with a row for each place, the private ones too."""
+        cdef Py_ssize_t column, k, size = by_column.shape[1]
+        array = np.zeros((self.values.shape[0] // self.width, size))
+        cdef double[:, ::1] by_place = array
+        with nogil:
+            for column in range(by_column.shape[0]):
+                for k in range(size):
+                    by_place[self.places[column], k] = by_column[column, k]
+        for start in copies:
+            array[start:start + self.n_private] = array[:self.n_private]
+        return array
+
+    cdef inline Py_ssize_t place(self, Py_ssize_t column) noexcept nogil:
+        return self.places[column] if self.renumbers else column
+
+    cdef inline double step_at(self, Py_ssize_t place) noexcept nogil:
+        if not self.has_common_step:
+            return self.steps[place]
+        return self.intercept_step if place == self.intercept else self.first_step
+
+    cdef inline double *projections(self) noexcept nogil:
+        return &self.values[self.n_places * self.width]
+
+    cdef inline void project(
+        self, Py_ssize_t start, Py_ssize_t stop, const double *changes, double *out
+    ) noexcept nogil:
+        """Add to the projections `out` what changes to the tiers' columns start to stop do to them."""
+        cdef Py_ssize_t p, count = min(stop, self.deflation.shape[0]) - start
+        cdef Row row = dense_row(changes, count)
+        if count > 0 and self.width == 1:
+            simd.prox_dot(&row, &self.deflation[start, 0], NULL, self.rank, 0, out)
+            return
+        for p in range(count):
+            row = dense_row(&self.deflation[start + p, 0], self.rank)
+            simd.add_many(&row, changes + p * self.width, self.width, out)
+
+    cdef void update_projections(self) noexcept nogil:
+        cdef Py_ssize_t p
+        memset(self.projections(), 0, self.rank * self.width * sizeof(double))
+        if self.renumbers:
+            self.project(0, self.n_places, &self.values[0], self.projections())
+            return
+        for p in range(self.deflation.shape[0]):
+            self.project(p, p + 1, &self.values[self.listed[p] * self.width], self.projections())
+
+    cdef inline void lock(self, Py_ssize_t place) noexcept nogil:
+        if place < self.n_private:
+            spin_lock(&self.locks[place // CHUNK * LINE])
+
+    cdef inline void unlock(self, Py_ssize_t place) noexcept nogil:
+        if place < self.n_private:
+            spin_unlock(&self.locks[place // CHUNK * LINE])
+
+    def add(self, const double[:, ::1] by_column):
+        cdef Py_ssize_t column, k
+        with nogil:
+            for column in range(self.n_places):
+                for k in range(self.width):
+                    self.values[self.place(column) * self.width + k] += by_column[column, k]
+            self.update_projections()
+
+    def by_column(self):
+        stored = np.reshape(self.values, (-1, self.width))[:self.n_places]
+        return stored.take(self.places, axis=0) if self.renumbers else stored.copy()
+
+
+cdef inline Py_ssize_t whole_lines(Py_ssize_t count) noexcept nogil:
+    return (count + LINE - 1) // LINE * LINE
+
+
+@cython.final
+cdef class PrivateSums:
+    """One thread's copy of the first places.
+
+    It exchanges the chunks that `schedule` lists, round and round, `pace` of them for each row. Threads that
+    start at another `phase` of the round seldom want the same chunk.
+    """
+
+    cdef Sums shared
+    cdef Py_ssize_t first  # its first place
+    cdef Py_ssize_t n_prompt  # chunks that must not be held back between two blocks
+    cdef Py_ssize_t position
+    cdef double pace, due
+    cdef const int32_t[::1] schedule
+    cdef double[::1] agreed  # the shared sums, as of each chunk's last exchange
+    cdef double[::1] projections, news
+
+    def __init__(self, Sums shared, schedule, double pace, double phase, Py_ssize_t n_prompt):
+        self.shared, self.schedule, self.pace, self.n_prompt = shared, schedule, pace, n_prompt
+        self.first = shared.next_copy
+        if (self.first + shared.n_private) * shared.width > shared.values.shape[0]:
+            raise ValueError("there are more threads than copies of the sums")
+        shared.next_copy += whole_lines(shared.n_private)
+        self.position = int(phase * len(schedule)) % len(schedule)
+        self.agreed = on_cache_lines(shared.n_private * shared.width)
+        self.projections, self.news = unshared(shared.rank * shared.width), unshared(CHUNK * shared.width)
+        with nogil:  # a fresh page that is read before it is written faults twice, and interrupts other cores
+            memset(&self.agreed[0], 0, self.agreed.shape[0] * sizeof(double))
+            memset(&shared.values[self.first * shared.width], 0, self.agreed.shape[0] * sizeof(double))
+
+    cdef inline void after_row(self) noexcept nogil:
+        self.due += self.pace
+        while self.due >= 1:
+            self.due -= 1
+            self.exchange(self.schedule[self.position])
+            self.position = self.position + 1 if self.position + 1 < self.schedule.shape[0] else 0
+            self.fetch(self.schedule[self.position])
+
+    cdef inline void fetch(self, Py_ssize_t chunk) noexcept nogil:
+        """Take a chunk from the core that had it last, while this one works on."""
+        cdef Py_ssize_t line, start = chunk * CHUNK * self.shared.width
+        prefetch_to_write(&self.shared.locks[chunk * LINE])
+        for line in range(CHUNK // LINE):  # the hardware follows on, if there are several outputs
+            prefetch_to_write(&self.shared.values[start] + line * LINE)
+
+    cdef void exchange_first(self, Py_ssize_t n_chunks) noexcept nogil:
+        cdef Py_ssize_t chunk
+        for chunk in range(n_chunks):
+            self.fetch(min(chunk + 2, n_chunks - 1))
+            self.exchange(chunk)
+
+    cdef void exchange(self, Py_ssize_t chunk) noexcept nogil:
+        """Hand in this thread's changes, and take in the others'."""
+        cdef Py_ssize_t width = self.shared.width, start = chunk * CHUNK
+        cdef Py_ssize_t stop = min(start + CHUNK, self.shared.n_private)
+        cdef double *shared = &self.shared.values[start * width]
+        cdef double *own = shared + self.first * width
+        self.shared.lock(start)
+        simd.exchange(shared, own, &self.agreed[start * width], (stop - start) * width, &self.news[0])
+        self.shared.unlock(start)
+        self.shared.project(start, stop, &self.news[0], &self.projections[0])
+
+
+cdef Matrix renumbered(
+    Table table, Py_ssize_t start, Py_ssize_t stop, Sums sums, int32_t own, double[:, ::1] projections
+):
+    """Sparse rows start to stop, with places for columns; the private places moved to begin at `own`.
+
+    The same pass writes the rows' products with the deflated directions.
+    """
+    cdef Matrix matrix = table.matrix
+    cdef Py_ssize_t i, t, first = matrix.start(start)
+    cdef int32_t place, n_private = sums.n_private, n_deflated = sums.deflation.shape[0]
+    cdef const int32_t *places = &sums.places[0]
+    cdef const double[:, ::1] directions = np.vstack([sums.deflation, np.zeros(sums.rank)])
+    cdef double[::1] values = np.empty(matrix.longest_row + 1)
+    cdef int32_t[::1] scratch = np.empty(matrix.longest_row + 1, np.int32)
+    array = np.empty(matrix.start(stop) - first, np.int32)
+    cdef int32_t[::1] columns = array
+    cdef int32_t *out = &columns[0]
+    cdef Row row
+    projections.base[:] = table.bias * directions.base[min(sums.intercept, n_deflated)]
+    with nogil:
+        for i in range(start, stop):
+            matrix.load(i, &row, &values[0], &scratch[0])
+            for t in range(row.length):
+                out[t] = places[row.columns[t]]
+            for t in range(row.length):
+                place = out[t]
+                out[t], scratch[t] = place + own * (place < n_private), min(place, n_deflated)
+            out, row.columns = out + row.length, &scratch[0]
+            if sums.rank:
+                simd.prox_dot(&row, &directions[0, 0], NULL, sums.rank, 0, &projections[i - start, 0])
+    cdef Matrix result = Matrix(matrix.arrays[0], matrix.n_columns, array, matrix.arrays[2])
+    result.columns -= first * sizeof(int32_t)
+    if matrix.centres != NULL:
+        result.centre(sums.laid_out(np.asarray(matrix.centre_array)[:, None], [own]).ravel())
+    return result
