@@ -19,8 +19,8 @@ _PARAMETERS = """alpha : float, default=1e-4
         The columns of a data frame to one-hot encode. "auto" takes those that hold text, as strings or
         categories, and "from_dtype" takes categories of numbers too.
     tol : float, default=1e-6
-        Stop when ``dual_gap_ <= tol * objective_``, or when rounding allows no better.
-        With 0, run until the coefficients stop changing.
+        Stop when ``dual_gap_ <= tol * objective_``. If rounding prevents that, a ``ConvergenceWarning`` says
+        why. Below 1e-10, as with 0, the fit goes as far as rounding allows, and does not warn.
     max_iter : int, default=1000
         The most epochs. Reaching it gives a ``ConvergenceWarning`` that states the gap.
     n_jobs : int or None, default=None
@@ -59,7 +59,7 @@ _ATTRIBUTES = """objective_ : float
     workers_ : dict of lists
         For each ``worker``: its ``rows``, ``updates``, their ``rate`` a second, and their mean ``staleness``.
     lost_workers_ : list of dicts
-        The workers that a fit under MPI went on without.
+        The workers that a fit on a cluster went on without.
     n_features_in_ : int
         The number of columns of X, before any is encoded.
     feature_names_in_ : ndarray of str

@@ -38,7 +38,7 @@ def read_libsvm_parts(parts: Sequence[Part], options: Options, team: Team) -> Re
     indices -= base
     X = sparse.csr_matrix((values, indices, row_starts), shape=(len(labels), max(highest + 1 - base, 1)))
     X.sort_indices()
-    team.run(lambda: X.has_canonical_format or _refuse_repeats(parts, options))
+    team.run(lambda: None if X.has_canonical_format else _refuse_repeats(parts, options))
     return Result(X, labels, {"n_features": max(highest + 1 - base, 0), "index_base": base})
 
 
