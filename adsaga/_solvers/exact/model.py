@@ -75,7 +75,8 @@ class Model:
             gap = problem.gap(check, self.terms, dual, self.noise)
             if gap < best:
                 best, self.dual = gap, dual
-            is_hopeless = dual.loss_gap > wanted > 0 and best < check.objective
+            ridge_gap = float(self.terms[1].dot((step.target - check.x) ** 2).sum()) / 2
+            is_hopeless = dual.loss_gap + ridge_gap > wanted > 0 and best < check.objective
             if best <= wanted or is_hopeless:
                 return best
             step = self.step(step.target, dual.correlations)

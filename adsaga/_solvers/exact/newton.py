@@ -111,6 +111,7 @@ class Newton:
         self.age += not self.shard.loss.is_quadratic
         gain, forecast = start.objective - self.check.objective, step.decrement / 2
         may_extend = gain > max(forecast * (1 + tuning.SUFFICIENT_GAIN / 2), self.blur) and problem.all_smooth
+        may_extend &= self.age <= 1 or gain > tuning.NEAR * start.objective  # or an old Hessian is the cause
         if not may_extend and recovery.judge_step(gain, forecast, self.blur) is not recovery.Step.BAD:
             return 1.0
         length = self._search(start.x, step, margins, math.inf if may_extend else 1.0)
