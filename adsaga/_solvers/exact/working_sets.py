@@ -31,7 +31,8 @@ def on_working_sets(
         newton, most_in_use = Newton(reduced, x[columns], settings), (n_in_use + len(columns)) / 2
         run = list(solve_along(newton, alphas[:n_ahead], most_in_use))
         all_correlations = problem.many_correlations([solved.dual.slopes for solved in run])
-        wants_in = _pulls(problem, all_correlations) > alphas[: len(run), None] * problem.terms[0]
+        pairs = zip(all_correlations, alphas.tolist(), strict=False)
+        wants_in = np.array([_pulls(problem, each) > alpha * problem.terms[0] for each, alpha in pairs])
         wants_in[:, columns] = False
         share = reduced.shard.matrix.n_entries / max(problem.shard.matrix.n_entries, 1)
         for n_done, (solved, is_open) in enumerate(zip(run, wants_in.any(axis=1).tolist(), strict=True)):
@@ -52,6 +53,8 @@ def on_working_sets(
             alphas, epochs = alphas[1:], 0.0
         else:
             n_ahead, size = min(2 * max(len(run), 2), tuning.RUN_LENGTH), 0
+        correlations = correlations.copy()
+        del all_correlations, wants_in, run  # or two runs' would be held at once
 
 
 def _gap_of_all(problem: Subproblem, x: Floats, correlations: Floats, alpha: float, solved: Solved) -> float:
