@@ -1,0 +1,23 @@
+"""Every loss, with offsets, factors, bounds and `standardize`, has SciPy's optimum on real ranks."""
+
+import numpy as np
+import pytest
+from rank_problems import assert_same_everywhere, rows_of
+
+import adsaga.mpi
+from tests.fit.oracle import assert_optimal, random_problem
+
+pytestmark = pytest.mark.ranks(4)
+
+
+@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("solver", ["auto", "stochastic", "newton"])
+def test_shards_sorted_by_target(comm, solver, seed):
+    model, X, y, weights, offset = random_problem(seed)
+    rows = np.argsort(y, kind="stable")[rows_of(comm.rank, comm.size, len(y))]
+    *mine, my_offset = (each if each is None else each[rows] for each in (X, y, weights, offset))
+    adsaga.mpi.fit(model.set_params(solver=solver, n_jobs=1 + seed % 2), *mine, offset=my_offset)
+    assert_same_everywhere(comm, model.coef_)
+    assert model.dual_gap_ <= 1e-6 * model.objective_
+    if comm.rank == 0:
+        assert_optimal(model, X, y, weights, offset)
