@@ -19,7 +19,12 @@ HOST = "127.0.0.1"
 @contextmanager
 def local_client(n_workers: int, threads_per_worker: int = 1, **options: Any) -> Iterator[Client]:
     """A worker that dies is replaced, and quickly, since it is forked from a process that has adsaga."""
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+    settings = {
+        "distributed.worker.multiprocessing-method": "forkserver",
+        # By default a worker that takes over 15 s to come back, as on a busy machine, is given up for good.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
+    with dask.config.set(settings):
         get_mp_context().set_forkserver_preload(["adsaga._dask_fit.supervisor", "dask.dataframe"])
         with (
             LocalCluster(

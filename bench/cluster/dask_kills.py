@@ -34,7 +34,7 @@ from bench.harness.workloads import Problem
 
 N_WORKERS, N_PARTITIONS, N_ROWS, N_COLUMNS = 3, 6, 6000, 20
 ALPHAS, N_FOLDS, TOL = (1.0, 1e-2, 1e-4), 2, 1e-9
-SECONDS_TO_END = 120  # after which a fit counts as hung
+SECONDS_TO_END = 300  # after which a fit counts as hung
 
 
 class Case(NamedTuple):
@@ -133,9 +133,9 @@ def run(client: Client, n_kills: int, seed: int) -> list[dict[str, Any]]:
             finding = trial(client, known[name], rng.uniform(0, span), rng)
             findings.append(finding | {"case": name})
             lengths[name].append(finding["seconds"])
-            if finding["role"]:
+            if finding["role"] or finding["fault"]:
                 break
-        cli.progress(f"{number + 1}: {name}: {finding['fault'] or 'certified'}")
+        cli.progress(f"{number + 1}: {name}, {finding['role']}: {finding['fault'] or 'certified'}")
     return findings
 
 

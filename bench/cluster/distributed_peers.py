@@ -21,6 +21,7 @@ from bench.harness.report import judge_mean, machine, publish, table, times
 from bench.harness.solver import OURS, Fitter, Solver, our_estimator, our_model
 
 NAMES = ("a9a", "adult", "imdb")
+LARGE = tuple(workloads.LARGE_WORKLOADS)  # only on request
 RIVALS = {"pyspark": "Spark MLlib", "dask-glm": "dask-glm"}  # by package
 CORES = 2
 GOAL = 30
@@ -105,14 +106,14 @@ def report(results: dict[str, Timings], timed_now: Collection[tuple[str, str]]) 
 
 
 def main() -> None:
-    options = cli.parser(__doc__, NAMES)
+    options = cli.parser(__doc__, NAMES + LARGE)
     explanation = "the time that a fit is given (default: %(default)s)"
     options.add_argument("--limit", type=float, default=300, metavar="SECONDS", help=explanation)
     arguments = options.parse_args()
     chosen = cli.select(options, arguments.solver, [solver.name for solver in SOLVERS])
 
     results, timed_now = {}, []
-    for workload in NAMES:
+    for workload in NAMES + LARGE:
         results[workload] = latest(workload, {})
         for solver in SOLVERS:
             if solver.name in chosen and workload in (arguments.workload or NAMES):
@@ -124,6 +125,7 @@ def main() -> None:
                 cli.announce(timing)
                 results[workload] = latest(workload, {solver.name: timing})
                 timed_now.append((workload, solver.name))
+    results = {workload: timings for workload, timings in results.items() if timings}
     record = {
         workload: {name: {"status": it.status, "seconds": it.seconds} for name, it in timings.items()}
         for workload, timings in results.items()

@@ -15,6 +15,7 @@ from distributed.core import Status
 from adsaga._engine.blas import one_blas_thread
 from adsaga._transports.dask.desk import Desk, fetch
 from adsaga._transports.dask.exchange import DaskExchange
+from adsaga._transports.dask.heap import reusing_freed_memory
 from adsaga._transports.dask.watch import Interruption, Watch
 from adsaga._transports.remote.agreement import Introduction
 from adsaga._transports.remote.crew import Crew
@@ -103,6 +104,7 @@ def _take_part(
     with ExitStack() as stack, suppress(LostRank, Interruption):
         stack.enter_context(_connected(worker, meeting, exchange, desk))
         stack.enter_context(one_blas_thread())
+        stack.enter_context(reusing_freed_memory())
         introduction, crew, _ = get_ready(
             rank, partial(holding.prepare, worker.state.nthreads), holding.blame
         )

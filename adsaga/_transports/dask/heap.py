@@ -1,0 +1,43 @@
+"""Lets a worker reuse the memory of temporary arrays while a fit runs.
+
+Dask's nanny sets MALLOC_TRIM_THRESHOLD_, so that freed memory does not count against a worker. That also
+stops glibc from adapting: every array over 128 kB is then mapped and faulted in anew, which slows a fit.
+"""
+
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
+#: glibc's threshold for mapping starts at the first, and left to itself may rise to the second.
+_LEAST_MAPPED, _MOST_UNMAPPED = 2**17, 2**25
+
+_lock, _n_fits = threading.Lock(), 0
+
+
+@contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """The last fit to end puts Dask's setting back."""
+    global _n_fits
+    trim_threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    is_users_choice = "MALLOC_MMAP_THRESHOLD_" in os.environ
+    if not trim_threshold.isdecimal() or is_users_choice or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    with _lock:
+        _n_fits += 1
+        libc.mallopt(_M_MMAP_THRESHOLD, _MOST_UNMAPPED)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2 * _MOST_UNMAPPED)
+    try:
+        yield
+    finally:
+        with _lock:
+            _n_fits -= 1
+            if not _n_fits:
+                libc.mallopt(_M_MMAP_THRESHOLD, _LEAST_MAPPED)
+                libc.mallopt(_M_TRIM_THRESHOLD, int(trim_threshold))
+                libc.malloc_trim(0)
