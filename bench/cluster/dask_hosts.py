@@ -6,6 +6,7 @@ needs root and iproute2.
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -66,11 +67,13 @@ def as_client(scheduler: str, namespaces: dict[str, str]) -> dict[str, dict[str,
             model = case.fit(client=client, callback=callback)
             seconds, workers = time.perf_counter() - began, model.workers_["address"]
             findings[name] = {"seconds": seconds, "workers": workers, "faults": case.faults(model)}
+            cli.progress(f"{name}: {seconds:.1f} s")
     return findings
 
 
 def main() -> None:
     options = cli.parser(__doc__).parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that no namespace is left behind
     with ExitStack() as stack:
         environment = tls_environment(Path(stack.enter_context(tempfile.TemporaryDirectory())))
         head, *others = stack.enter_context(_hosts.hosts(N_WORKERS + 1))
