@@ -59,7 +59,7 @@ _ATTRIBUTES = """objective_ : float
     workers_ : dict of lists
         For each ``worker``: its ``rows``, ``updates``, their ``rate`` a second, and their mean ``staleness``.
     lost_workers_ : list of dicts
-        The workers that a fit on a cluster went on without.
+        The workers that a fit under MPI went on without.
     n_features_in_ : int
         The number of columns of X, before any is encoded.
     feature_names_in_ : ndarray of str
