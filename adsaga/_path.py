@@ -1,11 +1,11 @@
 """A regularisation path: one model for each of a falling sequence of alphas."""
 
 import warnings
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from adsaga._estimators.alphas import Tally, checked_alphas, counting_bar, of_one_target
@@ -77,7 +77,8 @@ def path(
         raise TypeError(f"path takes an ADSAGAClassifier or ADSAGARegressor, not {type(estimator).__name__}")
     asked = checked_alphas(alphas, alpha_min_ratio)
     count = asked.count if isinstance(asked, Grid) else len(asked)
-    unit = clone(estimator).set_params(alpha=1.0)
+    unit = object.__new__(type(estimator))  # scikit-learn's `clone` takes as long as a small fit
+    unit.__dict__ = vars(estimator) | {"alpha": 1.0, "random_state": deepcopy(estimator.random_state)}
     settings = unit._settings()
     unit._warn_of_idle_parameters()
     dataset = of_one_target(unit._dataset(X, y, sample_weight, offset))

@@ -126,7 +126,8 @@ class CrossValidated(LinearEstimator):
             scorer = None
             if not is_summable(self.scoring):
                 scorer = Scorer(self.scoring, self._single(), X, sample_weight is not None).on
-            with local_cluster(dataset, self.n_jobs, settings) as cluster, self._display() as display:
+            cluster = local_cluster(dataset, self.n_jobs, settings, has_folds=True)
+            with cluster, self._display() as display:
                 folds = SplitFolds(dataset, splits, is_classifier(self), scorer, self.scoring, cluster)
                 progress = self._search(cluster, folds, settings, self._warm_start, *display)
         self._adopt(progress, worker_report(cluster, progress.record["seconds"]))

@@ -85,7 +85,7 @@ def test_the_intercept_keeps_up_with_far_more_columns_than_rows():
 def as_if_large(monkeypatch):
     """Small problems are then renumbered too, and stepped on by two threads at once, even on one core."""
     monkeypatch.setattr(costs, "NEGLIGIBLE", 0)
-    monkeypatch.setattr(jobs, "cpu_count", lambda: 2)
+    monkeypatch.setattr(jobs, "_n_cores", lambda: 2)
     monkeypatch.setattr(policy, "threads_at_once", lambda n_threads, *_: n_threads)
 
 
