@@ -1,4 +1,4 @@
-# A view of the caller's data. Only `Matrix.load` knows its layout: every other kernel gets a Row of doubles.
+# A view of the caller's data. Only `Matrix` knows its layout: every other kernel gets a Row of doubles.
 
 import numpy as np
 
@@ -76,6 +76,16 @@ cdef class Matrix:
         if self.centres != NULL:
             simd.subtract(row, self.centres, values)
             row.values = values
+
+    cdef inline double dot_and_add(
+        self, Py_ssize_t i, const double *x, Py_ssize_t earlier, double scale, double *out
+    ) noexcept nogil:
+        """Of a dense matrix: row i times x, while out += scale * an earlier row."""
+        cdef Py_ssize_t row_bytes = self.n_columns * (4 if self.single_precision else 8)
+        return simd.dot_and_add(
+            self.values + i * row_bytes, self.values + earlier * row_bytes, self.single_precision,
+            self.n_columns, self.centres, x, scale, out,
+        )
 
     cdef inline void prefetch_start(self, Py_ssize_t i) noexcept nogil:
         if self.is_sparse:

@@ -84,6 +84,43 @@ TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrd
 
 #include "outputs.h"
 
+UNROLLED double PRIMITIVE(dot_and_add_as)(const void *row, const void *earlier, int single, ptrdiff_t n,
+                                          const double *centres, const double *x, double scale, double *out) {
+#define READ(from, t) ((single ? ((const float *)from)[t] : ((const double *)from)[t]) - (centres ? centres[t] : 0))
+#define STORED(from, t) \
+    (single ? __builtin_convertvector(*(Singles *)((float *)from + t), Lanes) : LANES((double *)from + t))
+#define READ_LANES(from, t) (STORED(from, t) - (centres ? LANES(centres + t) : (Lanes){0}))
+    Lanes even = {0}, odd = {0};
+    double sum = 0;
+    ptrdiff_t t = 0;
+    for (; t + 8 <= n; t += 8) {
+        __builtin_prefetch((const char *)row + t * (single ? 4 : 8) + 2048);
+        Lanes first = READ_LANES(earlier, t), second = READ_LANES(earlier, t + 4);
+        even += READ_LANES(row, t) * LANES(x + t);
+        odd += READ_LANES(row, t + 4) * LANES(x + t + 4);
+        LANES(out + t) += scale * first;
+        LANES(out + t + 4) += scale * second;
+    }
+    for (even += odd; t < n; t++) {
+        sum += READ(row, t) * x[t];
+        out[t] += scale * READ(earlier, t);
+    }
+    return sum + ((even[0] + even[1]) + (even[2] + even[3]));
+#undef READ
+#undef STORED
+#undef READ_LANES
+}
+
+/* Returns row . x, and does out += scale * earlier, for two dense rows as they are stored, less any centres.
+ * In one loop, the work on a row that is in cache hides behind the wait for one that is not. */
+TARGET static double PRIMITIVE(dot_and_add)(const void *row, const void *earlier, int single, ptrdiff_t n,
+                                            const double *centres, const double *x, double scale, double *out) {
+#define CALL(single, centres) PRIMITIVE(dot_and_add_as)(row, earlier, single, n, centres, x, scale, out)
+    if (centres) return single ? CALL(1, centres) : CALL(0, centres);
+    return single ? CALL(1, NULL) : CALL(0, NULL);
+#undef CALL
+}
+
 /* The single-output case of prox_dot, spelled out in vectors: left to themselves, compilers branch on the
  * threshold, and the branch is a coin toss. It is inlined once for each choice of NULL arguments. */
 TARGET static inline __attribute__((always_inline)) double PRIMITIVE(prox_dot_one)(
@@ -282,6 +319,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(dot_many),
     PRIMITIVE(add_many),
     PRIMITIVE(add_product),
+    PRIMITIVE(dot_and_add),
     PRIMITIVE(prox_dot),
     PRIMITIVE(widen),
     PRIMITIVE(subtract),

@@ -10,6 +10,7 @@
 
 /* Four numbers at a time: one AVX2 register, or two of SSE2 or NEON. */
 typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
+typedef float Singles __attribute__((vector_size(16), aligned(4), may_alias));
 typedef int64_t Masks __attribute__((vector_size(32)));
 
 /* One row of the data, as every kernel sees it. `columns` is NULL for a dense row. */
@@ -28,6 +29,7 @@ typedef struct {
     double (*dot_many)(const Row *, const double *, const double *, ptrdiff_t, double *);
     void (*add_many)(const Row *, const double *, ptrdiff_t, double *);
     void (*add_product)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, double *);
+    double (*dot_and_add)(const void *, const void *, int, ptrdiff_t, const double *, const double *, double, double *);
     double (*prox_dot)(const Row *, const double *, const double *, ptrdiff_t, double, double *);
     void (*widen)(const float *, ptrdiff_t, double *);
     void (*subtract)(const Row *, const double *, double *);

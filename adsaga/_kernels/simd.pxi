@@ -23,6 +23,9 @@ cdef extern from "_kernels/simd.h" nogil:
             const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t,
             const double *, Py_ssize_t, double *,
         ) noexcept nogil
+        double (*dot_and_add)(
+            const void *, const void *, bint, Py_ssize_t, const double *, const double *, double, double *
+        ) noexcept nogil
         double (*prox_dot)(
             const Row *, const double *, const double *, Py_ssize_t, double, double *
         ) noexcept nogil

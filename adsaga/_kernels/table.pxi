@@ -6,6 +6,10 @@ cdef enum:
     ENTRIES_AHEAD = 8
     ROWS_AHEAD = 3
 
+# Kahan's: objectives are compared to their last digits.
+cdef struct Sum:
+    double value, lost
+
 
 @cython.final
 cdef class Table:
@@ -65,25 +69,51 @@ cdef class Table:
         self, Batch batch, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] x,
         double[:, ::1] margins, double[:, ::1] slopes, double[:, ::1] scales, double *gradient,
     ) noexcept nogil:
-        cdef double losses[MAX_BATCH]
-        cdef double total = 0, lost = 0, term
+        cdef Sum total = Sum(0, 0)
         cdef Py_ssize_t slot, k, first = start
+        if gradient != NULL and self.width == 1 and not self.matrix.is_sparse:
+            return self.sweep_dense(batch, start, stop, &x[0, 0], &margins[0, 0], &slopes[0, 0], gradient)
         while first < stop:
             for slot in range(min(batch.capacity, stop - first)):
                 batch.load(slot, first + slot)
                 batch.multiply_row(slot, &x[0, 0], &margins[first, 0])
                 self.add_offset(first + slot, &margins[first + slot, 0])
             batch.finish_multiply(&x[0, 0], &margins[first, 0])
-            self.loss.evaluate(
-                &margins[first, 0], &self.targets[first], batch.count, &slopes[first, 0], losses
-            )
-            # Kahan's sum: objectives are compared to their last digits.
-            term = vector_dot(losses, &self.weights[first], batch.count) - lost
-            total, lost = total + term, ((total + term) - total) - term
+            self.add_losses(first, batch.count, &margins[first, 0], &slopes[first, 0], &total)
             if gradient != NULL:
                 for slot in range(batch.count):
                     for k in range(self.width):
                         scales[slot, k] = self.weights[first + slot] * slopes[first + slot, k]
                 batch.accumulate(&scales[0, 0], gradient)
             first += batch.count
-        return total
+        return total.value
+
+    cdef double sweep_dense(
+        self, Batch batch, Py_ssize_t start, Py_ssize_t stop, const double *x,
+        double *margins, double *slopes, double *gradient,
+    ) noexcept nogil:
+        """Each row joins the gradient one batch late, while another is read from memory."""
+        cdef Sum total = Sum(0, 0)
+        cdef Py_ssize_t i, earlier, first = start, lag = batch.capacity, n_columns = self.matrix.n_columns
+        cdef double scale, intercept = self.bias * x[n_columns]
+        while first < stop:
+            for i in range(first, min(first + lag, stop)):
+                earlier = i - lag if first > start else i
+                scale = self.weights[earlier] * slopes[earlier] if first > start else 0
+                margins[i] = self.matrix.dot_and_add(i, x, earlier, scale, gradient) + intercept
+                self.add_offset(i, &margins[i])
+            self.add_losses(first, min(lag, stop - first), &margins[first], &slopes[first], &total)
+            scale = vector_dot(&slopes[first], &self.weights[first], min(lag, stop - first))
+            gradient[n_columns] += self.bias * scale
+            first += lag
+        for i in range(max(start, stop - lag), stop):
+            simd.add(batch.load(0, i), self.weights[i] * slopes[i], gradient)
+        return total.value
+
+    cdef inline void add_losses(
+        self, Py_ssize_t first, Py_ssize_t count, const double *margins, double *slopes, Sum *total
+    ) noexcept nogil:
+        cdef double losses[MAX_BATCH]
+        self.loss.evaluate(margins, &self.targets[first], count, slopes, losses)
+        cdef double term = vector_dot(losses, &self.weights[first], count) - total.lost
+        total.value, total.lost = total.value + term, ((total.value + term) - total.value) - term
