@@ -1,6 +1,8 @@
 # The penalty's share of a duality gap. Each coefficient w has the penalty threshold |w| + curvature w^2 / 2,
 # within its limits.
 
+import numpy as np
+
 from libc.math cimport INFINITY, fabs
 
 
@@ -44,11 +46,35 @@ cdef double penalty_at(const double[:, ::1] x, const double[:, ::1] terms) noexc
     return total
 
 
-def penalty_gap(
-    const double[:, ::1] x, const double[:, ::1] correlations, const double[:, ::1] terms,
-    const double[::1] lengths, double noise, double scale,
+def duality_gaps(
+    const double[:, :, ::1] models, const double[:, :, ::1] correlations, const double[:, ::1] terms,
+    const double[::1] lengths, const double[:, ::1] records,
 ):
-    """The sum of the gaps with the correlations times `scale`, and the scale at which none is infinite.
+    """For each model, whose record has the penalty's multiplier, the loss, its gap, and the noise.
+
+    Under an L1 penalty the slopes are also tried scaled down, until their correlations are feasible. By
+    convexity, that moves the rows' share of the gap at most linearly towards the loss.
+    """
+    cdef double[::1] gaps = np.empty(models.shape[0])
+    cdef double alpha, loss, loss_gap, noise, scale, scaled
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(models.shape[0]):
+            alpha, loss, loss_gap, noise = records[i, 0], records[i, 1], records[i, 2], records[i, 3]
+            scale = 1
+            gaps[i] = loss_gap + penalty_gap(models[i], correlations[i], terms, alpha, lengths, noise, &scale)
+            if scale < 1:
+                scaled = scale * loss_gap + (1 - scale) * loss
+                scaled += penalty_gap(models[i], correlations[i], terms, alpha, lengths, noise, &scale)
+                gaps[i] = min(gaps[i], scaled)
+    return gaps.base
+
+
+cdef double penalty_gap(
+    const double[:, ::1] x, const double[:, ::1] correlations, const double[:, ::1] terms, double alpha,
+    const double[::1] lengths, double noise, double *scale,
+) noexcept nogil:
+    """The sum of the gaps with the correlations times `scale`, which becomes one at which none is infinite.
 
     A correlation is known only to within `noise` times its column's length. So it may be moved that far, at
     the price of that move times its coefficient.
@@ -56,17 +82,17 @@ def penalty_gap(
     cdef Py_ssize_t j, k
     cdef double total = 0, feasible = 1, w, v, optimal, gap
     cdef Term term
-    with nogil:
-        for j in range(x.shape[0]):
-            term = Term(terms[0, j], terms[1, j], terms[2, j], terms[3, j])
-            for k in range(x.shape[1]):
-                w, v = x[j, k], scale * correlations[j, k]
-                if w == 0 and fabs(v) <= term.threshold:
-                    continue
-                gap, optimal = fenchel_young(&term, w, v), nearest_optimal(&term, w, v)
-                if fabs(optimal - v) <= noise * lengths[j]:
-                    gap = min(gap, fabs((optimal - v) * w))
-                elif term.threshold > 0 and fabs(term.upper if v < 0 else term.lower) == INFINITY:
-                    feasible = min(feasible, term.threshold / fabs(v) * (1 - 4e-16))
-                total += gap
-    return total, feasible
+    for j in range(x.shape[0]):
+        term = Term(alpha * terms[0, j], alpha * terms[1, j], terms[2, j], terms[3, j])
+        for k in range(x.shape[1]):
+            w, v = x[j, k], scale[0] * correlations[j, k]
+            if w == 0 and fabs(v) <= term.threshold:
+                continue
+            gap, optimal = fenchel_young(&term, w, v), nearest_optimal(&term, w, v)
+            if fabs(optimal - v) <= noise * lengths[j]:
+                gap = min(gap, fabs((optimal - v) * w))
+            elif term.threshold > 0 and fabs(term.upper if v < 0 else term.lower) == INFINITY:
+                feasible = min(feasible, term.threshold / fabs(v) * (1 - 4e-16))
+            total += gap
+    scale[0] *= feasible
+    return total

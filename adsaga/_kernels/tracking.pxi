@@ -12,12 +12,12 @@ def track(
     it, or a model has over `most_in_use` coefficients.
 
     Returns for each alpha that it finished the model and the step that is left, the margins and slopes,
-    the loss and the number of steps; and last the best model for the alpha that it did not finish.
+    the loss, the objective and the number of steps; and last the best model for the next alpha.
     """
     cdef Py_ssize_t j, n_done = 0, n_in_use = 0, size = start.shape[0], n_rows = table.matrix.n_rows
     cdef CholeskyFactor factor = active_set.factor
     cdef Batch batch = Batch(table.matrix, 1, table.bias)
-    arrays = [np.zeros((alphas.shape[0], length)) for length in (size, size, n_rows, n_rows, 2)]
+    arrays = [np.zeros((alphas.shape[0], length)) for length in (size, size, n_rows, n_rows, 3)]
     cdef double[:, ::1] models = arrays[0], moves = arrays[1], all_margins = arrays[2]
     cdef double[:, ::1] all_slopes = arrays[3], records = arrays[4], terms = np.array(unit_terms)
     cdef double[:, ::1] x = np.array(start), target = np.array(start), scales = np.empty((MAX_BATCH, 1))
@@ -45,9 +45,10 @@ def track(
                 if not loss + penalty_at(target, terms) < objective:
                     break
                 x[:, :], objective = target, loss + penalty_at(target, terms)
-                records[n_done, 1] += 1
+                records[n_done, 2] += 1
             if is_solved:
-                models[n_done, :], moves[n_done, :], records[n_done, 0] = x[:, 0], move[:, 0], loss
+                models[n_done, :], moves[n_done, :] = x[:, 0], move[:, 0]
+                records[n_done, 0], records[n_done, 1] = loss, objective
                 all_margins[n_done, :], all_slopes[n_done, :] = margins[:, 0], slopes[:, 0]
                 n_done += 1
     return *[array[:n_done] for array in arrays], np.asarray(x)

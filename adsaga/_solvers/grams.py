@@ -12,7 +12,7 @@ from adsaga._engine import costs
 from adsaga._types import Floats, Indices
 
 #: Data is copied to dense blocks of about this many numbers, which stay in cache.
-_BLOCK_CELLS = 2**17
+BLOCK_CELLS = 2**17
 
 
 def dense_blocks(
@@ -25,7 +25,7 @@ def dense_blocks(
     dtype: type = np.float64,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Scaled rows, with column j at positions[j]. The caller will make a block `growth` times as large."""
-    for start, stop in shard.ranges(len(rows), max(_BLOCK_CELLS // (size * growth + 1), size, 1)):
+    for start, stop in shard.ranges(len(rows), max(BLOCK_CELLS // (size * growth + 1), size, 1)):
         block: np.ndarray = np.zeros((stop - start, size), dtype)
         _core.gather(shard.matrix, rows[start:stop], scales[start:stop], positions, block)
         yield slice(start, stop), block
@@ -62,7 +62,7 @@ def row_gram(shard: Shard, weights: Floats) -> Floats:
         add_gram(swapped, np.arange(len(columns)), weights[columns], positions, gram, np.float64)
     else:
         roots = np.sqrt(weights[columns])
-        for start, stop in shard.ranges(len(columns), max(_BLOCK_CELLS // n_rows, n_rows)):
+        for start, stop in shard.ranges(len(columns), max(BLOCK_CELLS // n_rows, n_rows)):
             block = _core.take_dense(matrix, columns[start:stop], roots[start:stop])
             gram += block @ block.T
     return gram + weights[-1] * shard.bias

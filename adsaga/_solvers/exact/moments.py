@@ -21,13 +21,13 @@ def minimise(problem: Problem, x: Floats, alphas: Floats, settings: Settings) ->
     stand_in = _with_same_moments(problem)
     if stand_in is None:
         return
-    spread = stand_in.shard.targets.std() if problem.fit_intercept else (2 * problem.zero_loss) ** 0.5
+    spread = float(stand_in.shard.targets.std()) if problem.fit_intercept else (2 * problem.zero_loss) ** 0.5
     for point in solver.minimise(stand_in, x, alphas, replace(settings, tol=settings.tol / 2)):
         if point.ending:
-            gap = point.gap + 2 * ROUNDING * (float(stand_in.lengths @ np.abs(point.x[:, 0])) + spread) ** 2
+            gap = point.gap + 2 * ROUNDING * (stand_in.lengths.dot(np.abs(point.x)).item() + spread) ** 2
             if gap > settings.tol * point.objective:
                 return
-            yield point._replace(gap=gap, epochs=0)
+            yield Point(point.x, point.objective, gap, point.excess, 0, point.ending)
 
 
 def _with_same_moments(problem: Problem) -> Subproblem | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from adsaga._engine.cluster import Cluster, LocalCluster
 from adsaga._engine.tuning import ORDER
 from adsaga._objective.certificate import Check
 from adsaga._types import EPSILON, ROUNDING, TINY, Floats, Indices
+
+#: For one model, or for each of several.
+Numbers = TypeVar("Numbers", float, Floats)
 
 
 class Point(NamedTuple):
@@ -143,15 +146,15 @@ class Subproblem:
     def root_mean_square(self, slopes: Floats) -> float:
         return float(np.vdot(slopes, slopes * self.shard.weights[:, None]) / self.shard.n_rows) ** 0.5
 
-    def noise(self, slope_size: float) -> float:
+    def noise(self, slope_size: Numbers) -> Numbers:
         """How far rounding may move the correlation of such slopes with a column of length 1."""
         return (ROUNDING / 2 + EPSILON * self.shard.n_rows**0.5) * slope_size
 
-    def is_held_by_penalty(self, alpha: float, objective: float, noise: float, wanted: float) -> bool:
+    def is_held_by_penalty(self, alpha: Numbers, objective: Numbers, noise: Numbers, wanted: Numbers) -> Any:
         """Whether it keeps the optimum so short that this noise cannot hide a gain that matters."""
         by_kink, by_curvature = self._reaches
-        reach = min(by_kink * objective, by_curvature * (2 * objective * alpha) ** 0.5)
-        return bool(ORDER * noise * reach < alpha * wanted)
+        reach = np.minimum(by_kink * objective, by_curvature * (2 * objective * alpha) ** 0.5)
+        return ORDER * noise * reach < alpha * wanted
 
     @cached_property
     def _reaches(self) -> tuple[float, float]:
@@ -160,21 +163,16 @@ class Subproblem:
         return float((lengths / thresholds).max(initial=0)), float((lengths**2 / ridge).sum()) ** 0.5
 
     def blur(self, check: Check, slope_size: float) -> float:
-        """How far rounding may have moved the objective. Margins are as coarse as the terms in their sums."""
-        coarseness = EPSILON * float(self.lengths.dot(np.abs(check.x)).sum())
-        return ROUNDING * check.objective + coarseness * slope_size / self.shard.n_rows**0.5
+        """How far rounding may have moved the objective."""
+        return self.blurs(check.objective, sum(self.lengths.dot(np.abs(check.x)).tolist()), slope_size)
+
+    def blurs(self, objective: Numbers, size_of_terms: Numbers, slope_size: Numbers) -> Numbers:
+        """Margins are as coarse as the terms in their sums."""
+        return ROUNDING * objective + EPSILON * size_of_terms * slope_size / self.shard.n_rows**0.5
 
     def gap(self, check: Check, terms: Floats, dual: Dual, noise: float) -> float:
-        """Under an L1 penalty the slopes are also tried scaled down, until their correlations are feasible.
-
-        By convexity, that moves the rows' share of the gap at most linearly towards the loss.
-        """
-        arguments = check.x, dual.correlations, terms, self.lengths, noise
-        gap, scale = _core.penalty_gap(*arguments, 1.0)
-        gap += dual.loss_gap
-        if scale < 1:
-            rows_gap = scale * dual.loss_gap + (1 - scale) * check.loss
-            gap = min(gap, rows_gap + _core.penalty_gap(*arguments, scale)[0])
+        record = np.array([[1, check.loss, dual.loss_gap, noise]])
+        gap = _core.duality_gaps(check.x[None], dual.correlations[None], terms, self.lengths, record).item()
         return gap if gap < check.objective else check.objective
 
 

@@ -5,16 +5,16 @@ On a small problem a kernel takes those for a run of penalties, and their gaps a
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from adsaga import _core
 from adsaga._engine import costs, tuning
-from adsaga._objective.certificate import Check
 from adsaga._solvers.exact.hessians import GramHessian
 from adsaga._solvers.exact.newton import Newton
 from adsaga._solvers.exact.subproblem import Dual, Point
+from adsaga._solvers.grams import BLOCK_CELLS
 from adsaga._types import Floats
 
 
@@ -29,8 +29,9 @@ class Solved(NamedTuple):
 
 def solve_along(newton: Newton, alphas: Floats, most_in_use: float = math.inf) -> Iterator[Solved]:
     """It stops after a model that uses over `most_in_use` rows of x."""
+    longest = BLOCK_CELLS // (2 * sum(newton.problem.shape[:2])) + 1
     while len(alphas):
-        run = _tracked(newton, alphas[: 2 * tuning.RUN_LENGTH], most_in_use) if len(alphas) > 1 else []
+        run = _tracked(newton, alphas[:longest], most_in_use) if len(alphas) > 1 else []
         if not run:
             *steps, point = newton.minimise(alphas[0])
             point = point._replace(epochs=len(steps))
@@ -82,23 +83,23 @@ def _certified(
     records: Floats,
 ) -> Iterator[Solved]:
     """Up to the first whose gap is too large. The slopes are those that the steps left over predict."""
-    problem, shard, settings = newton.problem, newton.problem.shard, newton.settings
-    shares, targets = shard.weights / shard.n_rows, np.tile(shard.targets, len(models))
-    slope_sizes = np.sqrt(slopes**2 @ shares).tolist()
-    responses = cast(GramHessian, newton.model.hessian).curvature * shard.multiply(
-        problem.rows, moves.T.copy()
-    )
+    problem, settings, alphas = newton.problem, newton.settings, alphas[: len(models)]
+    shard = problem.shard
+    (losses, objectives, n_steps), shares = records.T, shard.weights / shard.n_rows
+    slope_sizes, targets = np.sqrt(slopes**2 @ shares), np.tile(shard.targets, len(models))
+    responses = newton.model.hessian.curvature * shard.multiply(problem.rows, moves.T.copy())
     feasible = shard.loss.feasible((slopes + responses.T).reshape(-1, 1), targets)
     terms = shard.loss.duality_terms(margins.reshape(-1, 1), feasible, targets).reshape(slopes.shape)
-    loss_gaps, slopes = np.maximum(records[:, 0] + terms @ shares, 0).tolist(), feasible.reshape(slopes.shape)
-    correlations = problem.correlations(slopes.T.copy()).T.copy()
-    for at, (loss, n_steps) in enumerate(records.tolist()):
-        x, terms = models[at, :, None], problem.scaled_terms(alphas[at])
-        dual = Dual(slopes[at, :, None], loss_gaps[at], correlations[at, :, None])
-        check = Check(x, loss, loss + _core.penalty_value(x, terms), dual.correlations)
-        noise, wanted = problem.noise(slope_sizes[at]), settings.tol * check.objective
-        gap = problem.gap(check, terms, dual, noise) + problem.blur(check, slope_sizes[at])
-        is_held = problem.is_held_by_penalty(alphas[at], check.objective, noise, wanted)
-        if not (gap <= wanted and is_held and n_steps <= settings.max_iter):
-            return
-        yield Solved(Point(x, check.objective, gap, gap, n_steps, "certified"), loss, dual, noise)
+    loss_gaps, noises = np.maximum(losses + terms @ shares, 0), problem.noise(slope_sizes)
+    slopes = feasible.reshape(slopes.shape)
+    correlations = problem.correlations(slopes.T.copy()).T.copy()[..., None]
+    records = np.column_stack([alphas, losses, loss_gaps, noises])
+    gaps = _core.duality_gaps(models[..., None], correlations, problem.terms, problem.lengths, records)
+    gaps += problem.blurs(objectives, np.abs(models) @ problem.lengths, slope_sizes)
+    wanted = settings.tol * objectives
+    is_good = (gaps <= wanted) & problem.is_held_by_penalty(alphas, objectives, noises, wanted)
+    numbers = np.column_stack([objectives, gaps, n_steps, losses, loss_gaps, noises]).tolist()
+    count = int(np.append(is_good & (n_steps <= settings.max_iter), False).argmin())
+    for at, (objective, gap, epochs, loss, loss_gap, noise) in enumerate(numbers[:count]):
+        point = Point(models[at, :, None], objective, gap, gap, epochs, "certified")
+        yield Solved(point, loss, Dual(slopes[at, :, None], loss_gap, correlations[at]), noise)
