@@ -1,6 +1,6 @@
 """From the caller's X to the kernels' Matrix. The caller's arrays are never changed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,14 @@ def without_repeats(matrix: _core.Matrix) -> _core.Matrix:
     )
     copy.sum_duplicates()
     return view_rows(copy, 0, matrix.n_rows)
+
+
+def stacked(parts: Sequence[_core.Matrix]) -> _core.Matrix:
+    """A copy of sparse matrices, one below the other."""
+    arrays = [part.arrays for part in parts]
+    values, columns = (np.concatenate([a[k][a[2][0] : a[2][-1]] for a in arrays]) for k in (0, 1))
+    lengths = np.concatenate([np.diff(starts) for _, _, starts in arrays])
+    return _core.Matrix(values, parts[0].n_columns, columns, np.append(0, np.cumsum(lengths, dtype=np.int64)))
 
 
 def packed_if_mostly_zero(matrix: _core.Matrix, chunks: Iterator[tuple[int, int]]) -> _core.Matrix:

@@ -104,9 +104,12 @@ class Shard:
     def chunks(self, cost_per_entry: float = 1, n_rows: int | None = None) -> Iterator[tuple[int, int]]:
         """Ranges that cover the rows, or the first `n_rows` numbers, each a fraction of a second's work."""
         n_rows = self.n_rows if n_rows is None else n_rows
-        self.work += n_rows * max(cost_per_entry / (2 * self.width), 1)  # a visit is two products
+        self.count_work(cost_per_entry, n_rows)
         row_cost = (self.matrix.n_entries / max(self.n_rows, 1) + 1) * cost_per_entry
         return self.ranges(n_rows, max(int(CHUNK_WORK / row_cost), 1))
+
+    def count_work(self, cost_per_entry: float, n_rows: int) -> None:
+        self.work += n_rows * max(cost_per_entry / (2 * self.width), 1)  # a visit is two products
 
     def ranges(self, count: int, length: int) -> Iterator[tuple[int, int]]:
         for start in range(0, count, length):

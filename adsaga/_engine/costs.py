@@ -19,6 +19,8 @@ LAST_RESORT = 1e10
 MAX_EXACT_CELLS = 12_000**2
 #: A row's step, by a random access with a write, over its share of a pass.
 STEP_OVER_PASS = 2.5
+#: The numbers that a core keeps in its own cache.
+CACHED_NUMBERS = 2**17
 #: A call of a small Python function.
 CALL = 5000.0
 

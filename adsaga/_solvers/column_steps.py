@@ -36,7 +36,8 @@ def capped_steps(problem: Problem, squares: Floats, cap: float) -> Floats:
 
     But rows then act back on themselves too strongly if there are many large columns, hence the cap.
     """
-    curvatures = np.maximum(cap * squares, problem.ridge)
+    curvatures = cap * squares
+    np.maximum(curvatures, problem.ridge, out=curvatures)
     # The intercept is stiff only together with the mean row, and deflation sees to that where it can.
     curvatures[-1] = min(cap, least_cap(problem)) if problem.penalty.is_smooth else cap
     if not problem.penalty.convexity:

@@ -141,12 +141,12 @@ class LocalSteps(LinearSolver):
         return policy.epochs_left(*self._forecast())
 
     def _share_of_epoch(self) -> float:
-        """That the first check should wait for. Within a pass the gap falls in a straight line, or faster."""
+        """That the first check should wait for: twice what it needs if the gap falls evenly within a pass."""
         is_prompt = self.cluster.shares_memory or len(self.cluster.sizes) == 1
         if self.best or len(self.motions) < 2 or not (is_prompt and self.choice.renumbers):
             return 1.0
         excess, contraction = self._forecast()
-        return (1 - 1 / excess) / (1 - contraction) if excess > 1 > excess * contraction else 1.0
+        return min(2 * (1 - 1 / excess) / (1 - contraction), 1.0) if excess > 1 > contraction else 1.0
 
     def _is_diverging(self) -> bool:
         """Momentum aside, only delayed messages make the motion grow, or keep it from falling."""
@@ -254,7 +254,9 @@ class _Recipe:
 
     def worker(self, sums: _core.Sums, sharing: Sharing | None, seat: Seat) -> _core.Worker:
         shard, projections = seat.shard, None
-        if not (sums.renumbers and shard.matrix.is_sparse):
+        if sums.renumbers and shard.matrix.is_sparse:  # the worker projects its rows as it renumbers them
+            shard.count_work(self.deflation.shape[1] + 1, seat.stop - seat.start)
+        else:
             head = self.tiers[0][: len(self.deflation)]
             projections = project(shard, head, np.arange(seat.start, seat.stop), self.deflation)
         private = sharing.private_sums(sums, seat.seed) if sharing else None

@@ -51,7 +51,10 @@ def plan_sharing(
         # Shards may be sorted, so turns are short. Meanwhile every waiting worker holds its slow tiers back.
         messages = max(messages, rows / (tuning.RUN_LENGTH * at_once**2))
         rounds = np.maximum(rounds, np.minimum(rows * for_each_other * (n_workers - 1), messages))
-    is_private = (rows * metric.tier_densities > sizes) | (rounds > 2) | is_deflated
+    # A copy that stays in cache is nearly free. A larger one must be of use several times in a pass.
+    is_cached = metric.bounds[1:] * problem.loss.width < costs.CACHED_NUMBERS
+    least_visits = np.where(is_cached, 1 / tuning.ORDER, tuning.MIN_MESSAGES)
+    is_private = (rows * metric.tier_densities > least_visits * sizes) | (rounds > 2) | is_deflated
     count = np.flatnonzero(is_private).max(initial=0) + 1
     schedule = _schedule(bounds[: count + 1], np.maximum(rounds[:count], 1))
     rare = metric.tier_densities[count:]

@@ -146,9 +146,10 @@ def first_caution(problem: Problem, padded: Floats) -> Caution:
     # With more columns than rows, only the penalty holds some directions, and caps would stall them.
     n_capped = max(int(problem.n_rows / tuning.ROW_STIFFNESS), tuning.FIRST_RANK)
     if penalty.has_l2 and not penalty.has_l1 and np.count_nonzero(squares) > problem.n_rows + n_capped:
-        is_capped = (cap * squares > ridge) & (ridge > 0)
-        if np.count_nonzero(is_capped) > n_capped:
-            cap = 1 / np.partition(squares[is_capped] / ridge[is_capped], -n_capped)[-n_capped]
+        large = np.flatnonzero(squares > penalty.convexity / cap)  # few of many, as a rule
+        sizes = np.divide(squares[large], ridge[large], out=np.zeros(len(large)), where=ridge[large] > 0)
+        if np.count_nonzero(sizes > 1 / cap) > n_capped:
+            cap = 1 / np.partition(sizes, -n_capped)[-n_capped]
         least /= tuning.ORDER
     return Caution(cap, min(least, cap), tuning.OVERCORRECTION)
 

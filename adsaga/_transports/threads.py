@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from adsaga import _core
-from adsaga._data.layout import without_repeats
+from adsaga._data.layout import stacked
 from adsaga._data.questions import Answer, merge
 from adsaga._engine import costs, tuning
 from adsaga._engine.cluster import Plan
@@ -99,10 +99,11 @@ class ThreadCluster(Seating):
         return answers
 
     def whole_matrix(self) -> _core.Matrix:
-        whole, parts = self._rows.shard(0, self._rows.n_rows), [shard.matrix for shard in self.shards]
-        if whole.matrix.is_sparse and whole.matrix.n_entries > sum(part.n_entries for part in parts):
-            return without_repeats(whole.matrix)
-        return whole.matrix
+        whole, parts = self._rows.shard(0, self._rows.n_rows).matrix, [shard.matrix for shard in self.shards]
+        is_as_given = whole.n_entries == sum(part.n_entries for part in parts)
+        if not is_as_given and all(part.is_sparse for part in parts):  # packed, or rid of repeated entries
+            return stacked(parts)
+        return whole
 
     def meanwhile(self, task: Callable[[], Answer], cost: float) -> Answer:
         return task()

@@ -13,6 +13,10 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.preprocessing import PolynomialFeatures
 
 from adsaga import ADSAGAClassifier, ADSAGARegressor, _core
+from adsaga._data.shard import Dataset
+from adsaga._data.survey import Objective, survey
+from adsaga._objective.penalty import Penalty
+from adsaga._transports.threads import ThreadCluster
 
 
 def polynomials(degree, load, **options):
@@ -157,3 +161,18 @@ def test_the_active_set_finds_the_minimum_of_a_bounded_lasso(seed, is_orthogonal
     least = optimize.minimize(value, np.zeros(2 * size), bounds=bounds, options={"ftol": 0}).fun
     assert ((lower <= target[:, 0]) & (target[:, 0] <= upper)).all()
     assert value(np.maximum(np.append(target, -target), 0)) <= least + 1e-9
+
+
+@pytest.mark.parametrize("has_repeats", [False, True])
+def test_threads_hand_over_their_rows_as_set_up_left_them(has_repeats):
+    """Packed, or with the entries that share a cell added up."""
+    random = np.random.default_rng(0)
+    dense = np.eye(60)[random.integers(60, size=3000)] * random.random((3000, 1))
+    X = dense
+    if has_repeats:
+        halves = sparse.csr_array(dense / 2)
+        X = sparse.csr_array((halves.data.repeat(2), halves.indices.repeat(2), 2 * halves.indptr))
+    with ThreadCluster(Dataset(X, dense.sum(axis=1), np.ones(3000)), 2, 2) as cluster:
+        survey(cluster, Objective("squared_error", Penalty(0, 1), True, False), may_centre=False)
+        np.testing.assert_array_equal(sparse.csr_array(cluster.whole_matrix().arrays).toarray(), dense)
+        assert cluster.whole_matrix().n_entries == 3000
