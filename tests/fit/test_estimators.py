@@ -29,7 +29,9 @@ def test_agrees_with_logistic_regression(n_classes, class_weight):
     X, y = make_data("log_loss", n_classes=n_classes)
     weights = np.random.default_rng(0).random(200)
     model = ADSAGAClassifier(alpha=0.01, class_weight=class_weight, tol=0).fit(X, y, weights)
-    scales = np.array([class_weight.get(label, 1) for label in y]) if isinstance(class_weight, dict) else 1
+    if class_weight == "balanced":  # scikit-learn 1.6 counts a class's rows, and not their weights
+        class_weight = dict(enumerate(weights.sum() / n_classes / np.bincount(y, weights)))
+    scales = np.array([class_weight.get(label, 1) for label in y]) if class_weight else 1
     peer = LogisticRegression(
         C=1 / (0.01 * np.sum(weights * scales)), class_weight=class_weight, solver="newton-cg", tol=1e-12
     ).fit(X, y, weights)
