@@ -183,8 +183,9 @@ def test_several_targets_give_what_ridge_gives(n_jobs, tmp_path):
         X, pd.DataFrame(Y), WEIGHTS
     )
     peer = Ridge(alpha=0.1 * WEIGHTS.sum()).fit(X, Y, WEIGHTS)
-    np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-6, strict=True)
-    np.testing.assert_allclose(model.intercept_, peer.intercept_, atol=1e-6, strict=True)
+    assert (model.coef_.shape, model.intercept_.shape) == (peer.coef_.shape, peer.intercept_.shape)
+    np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-6)
+    np.testing.assert_allclose(model.intercept_, peer.intercept_, atol=1e-6)
     assert model.score(X, Y) == pytest.approx(peer.score(X, Y))
     losses = np.average((Y - peer.predict(X)) ** 2, axis=0, weights=WEIGHTS)
     assert model.objective_ == pytest.approx((losses.sum() + 0.1 * (peer.coef_**2).sum()) / 2)
