@@ -85,7 +85,7 @@ def _columns(
     n_in_use, n_rows = int(np.count_nonzero(is_chosen)), problem.shard.n_rows
     # So many cost about as much in a Gram matrix as one more product with X would.
     n_cheap = max(tuning.MIN_NEW_COLUMNS, int(problem.shape.entries**0.5))
-    n_new = max(n_in_use // 2, n_cheap, min(size, 2 * 2 * n_in_use) - n_in_use)
+    n_new = max(n_in_use, n_cheap, min(size, 2 * 2 * n_in_use) - n_in_use)
     if n_in_use > n_rows + 1:  # only the L2 penalty holds so many, and then columns come cheap
         n_new = max(n_new, int(np.count_nonzero(urgency > 0)))
     n_new = min(n_new, len(x) - 1)
