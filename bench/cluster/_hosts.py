@@ -66,6 +66,7 @@ def mpi_options(machines: list[Host]) -> Iterator[dict[str, list[str]]]:
             str(agent),
         ]
         flags += ["--mca", "btl", "self,tcp", "--mca", "btl_tcp_if_include", INTERFACE]
+        flags.append("--leave-session-attached")  # so that the daemons get the signals that mpiexec gets
         yield {"flags": flags, "prefix": machines[0].command()}
 
 

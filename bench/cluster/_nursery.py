@@ -87,6 +87,7 @@ def _become_rank(link: socket.socket) -> None:
         os.close(stream)
     sys.argv, environment = json.loads(request)
     os.environ.update(environment)
+    sys.modules.pop(sys.argv[0], None)  # or runpy warns of running it again
     runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
 
 

@@ -15,7 +15,7 @@ from bench.harness.solver import our_estimator
 
 #: The delay each way in milliseconds, and the percentage of packets lost.
 LINKS = {"No delay": (0, 0), "1 ms": (1, 0), "10 ms": (10, 0), "1 ms, 1% loss": (1, 1)}
-FITS = ("tall", "auto"), ("tall", "stochastic"), ("few-clicks", "auto")
+FITS = ("few-clicks", "auto"), ("tall", "auto")
 N_PINGS, BULK_BYTES = 20, 10**7
 
 
@@ -61,6 +61,8 @@ def on_ranks(comm: Any, n_runs: int) -> dict[str, Any]:
         models = (our_estimator(problem, solver=solver, random_state=seed) for seed in range(n_runs))
         runs = sorted((measure_fit(comm, model, X, y) for model in models), key=lambda run: run["seconds"])
         fits[f"{name}, {solver}"] = runs
+        if comm.rank == 0:
+            cli.progress(f"{name}, {solver}: {describe(runs, comm.size - 1)}")
     _ranks.meet(comm)
     round_trip = sorted(time_echo(comm, 0) for _ in range(N_PINGS))[N_PINGS // 2]
     return {"round_trip": round_trip, "bandwidth": BULK_BYTES / time_echo(comm, BULK_BYTES), "fits": fits}
