@@ -2,7 +2,7 @@
 
 A job starts up, reads its files, resumes the checkpoint of an earlier job, fits from the start, and ends. The
 trials take turns over these phases, and over a plain job, which mpiexec ends, and with ULFM "raise" and
-"continue". A first job that is left alone shows how long each phase lasts.
+"continue". A first job that is left alone shows how long each phase lasts. A kill that misses is tried again.
 """
 
 import json
@@ -199,7 +199,9 @@ def trials(
             np.save(folder / f"part-{rank}-of-{n_ranks}.npy", np.column_stack(rows())[share])
     seconds, outcomes = measure_phases(start), []
     hand_on_checkpoint(folder)
-    for number in range(n_trials):
+    while (number := sum(outcome[2] != "missed" for outcome in outcomes)) < n_trials:
+        if len(outcomes) > 2 * n_trials:
+            raise RuntimeError("most jobs end before their kill is due")
         phase, mode = phases[number // len(MODES) % len(phases)], MODES[number % len(MODES)]
         n_ranks = RANK_COUNTS[number % len(RANK_COUNTS)]
         victim = int(rng.integers(n_ranks))
