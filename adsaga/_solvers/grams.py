@@ -12,7 +12,7 @@ from adsaga._engine import costs
 from adsaga._types import Floats, Indices
 
 #: Data is copied to dense blocks of about this many numbers, which stay in cache.
-BLOCK_CELLS = 2**17
+BLOCK_CELLS = 2**16
 
 
 def dense_blocks(

@@ -29,7 +29,7 @@ class Solved(NamedTuple):
 
 def solve_along(newton: Newton, alphas: Floats, most_in_use: float = math.inf) -> Iterator[Solved]:
     """It stops after a model that uses over `most_in_use` rows of x."""
-    longest = BLOCK_CELLS // (2 * sum(newton.problem.shape[:2])) + 1
+    longest = BLOCK_CELLS // sum(newton.problem.shape[:2]) + 1
     while len(alphas):
         run = _tracked(newton, alphas[:longest], most_in_use) if len(alphas) > 1 else []
         if not run:
