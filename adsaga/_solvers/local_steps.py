@@ -39,7 +39,10 @@ class LocalSteps(LinearSolver):
         objective = problem.constant_loss * tuning.SETTLED_SHARE ** (1 + problem.loss.couples_outputs)
         self.latest = Estimate(x, objective, np.inf, np.inf)
         self.motions: list[float] = []  # one for each epoch since the last start
-        self.gap_per_motion, self.lag_ratio, self.checked_at = 1.0, 0.0, self.epochs
+        # Among many ranks the gap trails the motion, and a check that fails costs several epochs of waiting.
+        is_crowd = len(self.cluster.sizes) > tuning.FEW_WORKERS and not self.cluster.shares_memory
+        self.gap_per_motion = tuning.ORDER if is_crowd else 1.0
+        self.lag_ratio, self.checked_at = 0.0, self.epochs
         self.kicked_from, self.n_kicks = x, 0
         if not x[:-1].any():
             self._start(x, None)
