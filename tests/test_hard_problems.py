@@ -1,6 +1,7 @@
 """A sample of the generated hard problems, and checks of the oracle and the judge that it rests on."""
 
 from dataclasses import replace
+from decimal import Decimal, localcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -65,6 +66,14 @@ def test_the_oracle_is_exact_on_huge_columns():
     X, y = np.array([[6], [9], [15], [27]]) * 1e16, np.array([1.0, 4, 2, 6])
     problem = HardProblem(0, X, y, "squared_error", {"alpha": 1e-4, "l1_ratio": 0, "fit_intercept": True})
     assert oracle.solve(Objective(problem)).value == pytest.approx(16 / 23, 1e-12)
+
+
+def test_the_deviance_of_a_close_fit_keeps_its_digits():
+    problem = HardProblem(0, np.ones((1, 1)), np.array([150.0]), "poisson", easy_problem("poisson").parameters)
+    margin = np.log(150.0) + 1e-9
+    with localcontext(prec=60):
+        expected = 150 * (Decimal(150).ln() - Decimal(margin) - 1) + Decimal(margin).exp()
+    assert Objective(problem).of_model(np.zeros(1), margin) == pytest.approx(float(expected), 1e-8, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,8 @@ class Objective:
 
     def __init__(self, problem: HardProblem) -> None:
         get, (n_rows, n_columns) = problem.parameters.get, problem.X.shape
-        self.loss, self._power = problem.loss, Long(get("power", 1.5))
+        self.loss = problem.loss
+        self._power = Long({"poisson": 1, "gamma": 2}.get(problem.loss, get("power", 1.5)))
         weights = np.ones(n_rows, Long) if problem.sample_weight is None else Long(problem.sample_weight)
         kept = weights > 0
         self.weights = weights[kept] / weights.sum()
@@ -75,12 +76,12 @@ class Objective:
                 return np.logaddexp.reduce(z - z[y > 0][:, None], axis=1, keepdims=True)
             case "log_loss":
                 return np.logaddexp(0, -y * z)
-            case "poisson":
-                return y * (np.log(np.where(y > 0, y, 1)) - z - 1) + np.exp(z)
-            case "gamma":
-                return z - np.log(y) + y * np.exp(-z) - 1
-        least = y ** (2 - p) / ((1 - p) * (2 - p))
-        return least - y * np.exp((1 - p) * z) / (1 - p) + np.exp((2 - p) * z) / (2 - p)
+        # Measured from the target's own margin, or large terms would cancel where the fit is close.
+        up, down, level = 2 - p, p - 1, np.where(y > 0, y, 1) ** (2 - p)
+        r = z - np.log(np.where(y > 0, y, 1))
+        rise = np.expm1(up * r) / up if up else r
+        fall = np.expm1(-down * r) / down if down else -r
+        return np.where(y > 0, level * (rise + fall), np.exp(up * z) / (up or 1))
 
     def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each loss's slope and curvature. For the multinomial loss, its slopes and probabilities."""
@@ -100,6 +101,6 @@ class Objective:
             case "log_loss":
                 odds = np.exp(-np.abs(z))
                 return -y * np.where(y * z > 0, odds, 1) / (1 + odds), odds / (1 + odds) ** 2
-        p = {"poisson": 1, "gamma": 2}.get(self.loss, self._power)
+        p = self._power
         rising, falling = np.exp((2 - p) * z), y * np.exp((1 - p) * z)
         return rising - falling, (2 - p) * rising + (p - 1) * falling

@@ -14,7 +14,7 @@ from adsaga._solvers.exact.interior_point import ClippedLine, central_path, clip
 from adsaga._solvers.exact.model import Model
 from adsaga._solvers.exact.subproblem import Point, Subproblem, repriced
 from adsaga._solvers.exact.trail import Trail
-from adsaga._types import TINY, Floats
+from adsaga._types import EPSILON, TINY, Floats
 
 
 class Newton:
@@ -35,7 +35,8 @@ class Newton:
                 self.check = self.problem.check(point.x, self.terms)
                 self._measure()
                 gap = self._certified(self._renew())[1]
-                point = Point(self.check.x, self.check.objective, gap, point.excess, 1, "max_iter")
+                ending = "certified" if gap <= self.settings.tol * self.check.objective else "max_iter"
+                point = Point(self.check.x, self.check.objective, gap, point.excess, 1, ending)
             yield point if n_steps else point._replace(epochs=0)
             if point.ending:
                 if not self.shard.loss.is_quadratic:
@@ -61,13 +62,15 @@ class Newton:
             self._measure()
             check, step = self.check, self._renewed_if_due(before, length)
             n_idle = 0 if gain > self.blur or step.decrement < least / 2 else n_idle + 1
-            # Newton's step shows which coefficients belong at zero, and none may be left just beside it.
             may_end = n_idle or (step.decrement < 2 * self.wanted and not check.x[step.target == 0].any())
             gap, ending = min(check.objective - self.lower_bound + self.blur, check.objective), None
             if may_end:
                 step, gap = self._certified(step)
                 is_spent = n_idle >= tuning.PATIENCE or not step.decrement
-                ending = "certified" if gap <= self.settings.tol * check.objective else "rounding" * is_spent
+                if gap > self.settings.tol * check.objective:
+                    ending = "rounding" * is_spent
+                elif is_spent or self._has_its_zeros(step, gap):
+                    ending = "certified"
             yield Point(check.x, check.objective, gap, step.decrement / 2, 1, ending or None)
             before, least = step.decrement, min(least, step.decrement)
             length = self._take(step)
@@ -76,6 +79,13 @@ class Newton:
             if is_jammed and (line := clipped_line(self.shard.loss, self.shard.targets)):
                 yield from self._follow_central_path(line)
                 before, least, length, gain = math.inf, math.inf, 0.0, math.inf
+
+    def _has_its_zeros(self, step: Step, gap: float) -> bool:
+        """A small gap leaves them open. Newton's step shows them, if the gap bears its forecast out."""
+        if not self.terms[0].any():
+            return True
+        is_borne_out = gap <= (1 - tuning.SUFFICIENT_GAIN) * step.decrement + 2 * self.blur
+        return is_borne_out and not self.check.x[step.target == 0].any()
 
     def _measure(self) -> None:
         slope_size = self.problem.root_mean_square(self.shard.slopes)
@@ -119,7 +129,7 @@ class Newton:
             self.check = problem.check(
                 np.clip(start.x + length * step.move, *self.terms[2:, :, None]), self.terms
             )
-        if self.check.objective <= start.objective + self.blur:
+        if self.check.objective <= start.objective + self.blur and length > EPSILON**2:
             return length
         self.check = problem.check(start.x, self.terms)
         return 0.0
