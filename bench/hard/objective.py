@@ -78,7 +78,7 @@ class Objective:
                 return np.logaddexp(0, -y * z)
         # Measured from the target's own margin, or large terms would cancel where the fit is close.
         up, down, level = 2 - p, p - 1, np.where(y > 0, y, 1) ** (2 - p)
-        r = z - np.log(np.where(y > 0, y, 1))
+        r = (z - np.log(np.where(y > 0, y, 1))) * (y > 0)
         rise = np.expm1(up * r) / up if up else r
         fall = np.expm1(-down * r) / down if down else -r
         return np.where(y > 0, level * (rise + fall), np.exp(up * z) / (up or 1))

@@ -8,7 +8,7 @@ from adsaga._objective.certificate import Check
 from adsaga._solvers.exact.hessians import GramHessian, Hessian, OrthogonalHessian, Step
 from adsaga._solvers.exact.row_space import RowSpaceHessian
 from adsaga._solvers.exact.subproblem import Dual, Subproblem
-from adsaga._types import Floats
+from adsaga._types import EPSILON, Floats
 
 
 class Form(NamedTuple):
@@ -69,6 +69,7 @@ class Model:
         What is left of the step's equations is solved for again, as long as that gains on `wanted`.
         """
         problem, shard, best, left = self.problem, self.problem.shard, math.inf, math.inf
+        hessian = self.hessian
         while True:
             slopes = shard.loss.feasible(self.slopes_after(slopes, step.move), shard.targets)
             dual = problem.dual(check, slopes)
@@ -79,7 +80,13 @@ class Model:
             is_hopeless = dual.loss_gap + ridge_gap > wanted > 0 and best < check.objective
             if best <= wanted or is_hopeless:
                 return best
-            step = self.step(step.target, dual.correlations)
-            before, left = left, step.decrement
-            if not left < before / 2:
-                return best
+            start = step.target
+            step = hessian.step(start, dual.correlations, self.noise)
+            if not step.decrement < left / 2:
+                if not (isinstance(hessian, OrthogonalHessian) and hessian.least_pivot < EPSILON):
+                    return best
+                # Along dependent columns it follows mere rounding, and so adds more. A Gram matrix does not.
+                hessian = GramHessian(problem, hessian.curvature)
+                hessian.penalise(self.terms)
+                step = hessian.step(start, dual.correlations, self.noise)
+            left = step.decrement

@@ -173,30 +173,22 @@ class Newton:
         return min(min(gap, max(objective - self.lower_bound, 0.0)) + self.blur, objective)
 
     def _follow_central_path(self, line: ClippedLine) -> Iterator[Point]:
-        """It ends with a certified point, or at the best that it found, for Newton's steps to go on from."""
+        """It ends with a certified point, or at the best that it found, for Newton's steps to go on from.
+
+        Which coefficients are zero shows only at the path's end, so under an L1 penalty it goes all the way.
+        """
         best, before, n_idle = self.check, math.inf, 0
         for stage in central_path(self.model, best.x, line):
             self.check, noise = self.problem.check(stage.step.target, self.terms), self.model.noise
             self._measure()
-            self.model.noise, ending, is_near = noise, None, stage.complementarity < self.wanted
-            gap = (
-                self._gap(stage.slopes, stage.step)
-                if is_near and self.problem.has_proof
-                else self.check.objective
-            )
-            if gap <= self.settings.tol * self.check.objective:
-                best, ending = self.check, "certified"
-            best = min(self.check, best, key=lambda check: check.objective) if not ending else best
-            yield Point(
-                best.x,
-                best.objective,
-                min(best.objective, gap if ending else math.inf),
-                stage.complementarity,
-                1,
-                ending,
-            )
-            n_idle = n_idle + 1 if is_near or not stage.complementarity < before else 0
+            self.model.noise, is_near = noise, stage.complementarity < self.wanted
+            best = min(self.check, best, key=lambda check: check.objective)
+            gap = self._gap(stage.slopes, stage.step) if is_near and self.problem.has_proof else math.inf
+            is_done = gap <= self.settings.tol * best.objective and not self.terms[0].any()
+            ending = "certified" if is_done else None
+            yield Point(best.x, best.objective, min(gap, best.objective), stage.complementarity, 1, ending)
+            n_idle = 0 if stage.complementarity < (before / 2 if is_near else before) else n_idle + 1
             before = stage.complementarity
-            if n_idle > 2 * tuning.PATIENCE or not stage.complementarity > self.blur:
+            if n_idle > tuning.PATIENCE * (2 - is_near) or not stage.complementarity > self.blur:
                 break
         self.check, self.age = self.problem.check(best.x, self.terms), 1

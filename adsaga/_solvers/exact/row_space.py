@@ -1,5 +1,7 @@
 """The quadratic model in the space of the rows, for when more coefficients are in use than there are rows."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -63,20 +65,26 @@ class RowSpaceHessian(Hessian):
             return float(bent - np.vdot(push, best_move(pull + length * push)[0]))
 
         shift, pull = np.zeros_like(self.curvature), gradient
-        move, sides = best_move(pull)
-        for _ in range(len(shift) + tuning.MIN_NEW_COLUMNS):
-            residual = problem.shard.multiply(problem.rows, move) - shift
+        (move, sides), is_last, error = best_move(pull), False, math.inf
+        for n_left in reversed(range(len(shift) + tuning.MIN_NEW_COLUMNS)):
+            margins = problem.shard.multiply(problem.rows, move)
+            residual = margins - shift
+            if is_last or not n_left:
+                # A weak penalty magnifies the rounding of a solve, so what that left is solved for again.
+                before, error = error, float(np.vdot(residual, loss.respond(self.weighted, residual)))
+                negligible = EPSILON**0.5 * np.vdot(shift, loss.respond(self.weighted, shift))
+                if not (n_left and negligible < error < before / 2):
+                    break
             direction = self._solve(residual, (sides != 0) * self.steps)
             response = loss.respond(self.weighted, direction)
             push = problem.correlations(loss.respond(self.curvature, direction))
             ascent, (move, new_sides) = float(np.vdot(response, residual)), best_move(pull + push)
-            if not ascent > 0 or (new_sides == sides).all():
-                break
-            length = length_of_least(dual_slope, ascent, longest=1.0)
+            is_last = not ascent > 0 or (new_sides == sides).all()
+            length = 1.0 if is_last else length_of_least(dual_slope, ascent, longest=1.0)
             shift, pull = shift + length * direction, pull + length * push
-            move, sides = best_move(pull)
+            move, sides = (move, new_sides) if length == 1 else best_move(pull)
         target, apart = np.clip(x + move, lower, upper), self.apart
-        response = loss.respond(self.curvature, problem.shard.multiply(problem.rows, move))
+        response = loss.respond(self.curvature, margins)
         left = loss_gradient[apart] + self.of_apart.problem.correlations(response)
         target[apart], last_move, _ = self.of_apart.step(target[apart], left, noise)
         move[apart] += last_move
