@@ -100,6 +100,8 @@ def next_choice(method: Method, settings: Settings, situation: Situation, outloo
         spent = outlook.epochs * (situation.pass_cost + costs.ROUND)
         if outlook.epochs > 2 * tuning.EASY_EPOCHS and spent * tuning.ORDER > situation.exact_cost:
             return Choice(Method.EXACT_NEWTON, "inexact steps have been slow")
+        if situation.has_working_set and situation.exact_cost < outlook.n_hessians * outlook.hessian_cost:
+            return Choice(Method.EXACT_NEWTON, "the working set has grown too costly to estimate")
     if method is Method.PRECONDITIONED and settings.may_take_full_steps:
         if _prefers_full_steps(settings, situation):
             return Choice(Method.NEWTON, "so few workers lose little by waiting for each other")
@@ -124,9 +126,8 @@ def _after_local_steps(settings: Settings, situation: Situation, outlook: Outloo
     newton_cost = outlook.n_hessians * (outlook.hessian_cost + 2 * situation.pass_cost)
     is_running_out = outlook.epochs + epochs_left > settings.max_iter and outlook.epochs > tuning.EASY_EPOCHS
     reason = f"local steps would need {outlook.epochs_left:.0f} more epochs"
-    prefers_exact = settings.may_be_exact and situation.exact_cost < 2 * newton_cost
-    if prefers_exact and min(situation.exact_cost, newton_cost) < local_cost:
-        return Choice(Method.EXACT_NEWTON, f"{reason}, which is longer than Newton's method takes")
+    if settings.may_be_exact and situation.exact_cost < min(local_cost, 2 * newton_cost):
+        return Choice(Method.EXACT_NEWTON, f"{reason}, which is longer than that takes")
     if is_running_out and _may_resort_to_exact(settings, situation) and newton_cost == math.inf:
         return Choice(Method.EXACT_NEWTON, reason)
     if newton_cost < local_cost or (is_running_out and newton_cost < math.inf):
