@@ -12,6 +12,7 @@ from adsaga._engine.driver import Report
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Estimate, Progress
 from adsaga._engine.tuning import NEAR, ORDER
+from adsaga._exact_sums import exact_dots
 from adsaga._types import EPSILON, Floats
 
 #: A smaller `tol` asks for the last digit that rounding allows, so falling short of it is no news.
@@ -30,19 +31,30 @@ class Reporter:
     def progress(self, report: Report[Estimate]) -> Progress:
         problem, estimate = self.problem, report.iterate
         objective, gap = estimate.objective, estimate.gap
-        if report.ending and problem.centres is not None:  # the caller's intercept is as coarse as its terms
-            error = EPSILON * sum(problem.centre_sizes.dot(np.abs(estimate.x[:-1])).tolist())
-            gap = min(gap + problem.curvature * error**2, objective)
+        x = problem.centred(estimate.x, -1)
+        if report.ending and problem.centres is not None:
+            gap = min(gap + self._cost_of_uncentring(estimate, x), objective)
         record = report.epoch, time.perf_counter() - self.began, objective, gap
         for values, value in zip(self.history.values(), record, strict=True):
             values.append(float(value))
-        x = problem.centred(estimate.x, -1)
         progress = Progress(x, problem.classes, self.history, report.ending, report.epochs_by_solver)
         progress.excess = min(estimate.excess, gap)
         if report.ending:
             self._tighten_earlier_gaps(objective - gap)
             progress.warning = self._separation(report) or self._shortfall(report.ending, objective, gap)
         return progress
+
+    def _cost_of_uncentring(self, estimate: Estimate, x: Floats) -> float:
+        """The intercept for the caller's columns is as coarse as its terms. If that matters, it is measured."""
+        problem, spare = self.problem, self.settings.tol * estimate.objective - estimate.gap
+        error = EPSILON * sum(problem.centre_sizes.dot(np.abs(x[:-1])).tolist())
+        if not 0 < spare < (bound := problem.curvature * error**2):
+            return bound
+        assert problem.centres is not None
+        as_returned, centres = x.copy(), np.append(problem.centres, 1)[:, None]
+        as_returned[-1] = exact_dots(centres, x)
+        rise = problem.check(as_returned, with_gradient=False).objective - estimate.objective
+        return min(abs(rise), bound)
 
     def _tighten_earlier_gaps(self, lower_bound: float) -> None:
         """A bound on the minimum holds for every model, those before it too."""

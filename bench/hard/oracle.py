@@ -132,7 +132,18 @@ class _Barrier:
         """A coefficient that is zero at the optimum shrinks in proportion to mu."""
         is_vanishing = np.abs(self._tangent(solve) - self._w) <= 0.01 * np.abs(self._w)
         is_allowed = (self._f.l1 > 0) & (self._f.lower <= 0) & (self._f.upper >= 0)
-        return is_vanishing & is_allowed & (np.abs(self._sign(self._w)) < CLEARLY_ZERO)
+        return self._confirmed(is_vanishing & is_allowed & (np.abs(self._sign(self._w)) < CLEARLY_ZERO))
+
+    def _confirmed(self, zeros: np.ndarray) -> np.ndarray:
+        """Where the loss is flat the barrier can inflate a coefficient, which then shrinks, but not to zero.
+
+        So the largest claims are withdrawn, until making the rest zero leaves the model optimal.
+        """
+        f, w = self._f, self._w
+        sizes, most = np.abs(w) * np.abs(f.X).max(axis=0)[:, None], f(w) * (1 + ACCURACY**0.5)
+        while f(np.where(zeros, 0, w)) > most:
+            zeros = zeros & (sizes < sizes[zeros].max())
+        return zeros
 
     def _line_search(self, margins: np.ndarray, step: np.ndarray) -> float:
         """A length at which most of the slope along the step is gone; 0 if the step does not descend."""

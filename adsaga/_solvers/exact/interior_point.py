@@ -41,7 +41,7 @@ class Stage(NamedTuple):
     complementarity: float  # what the gap would be, if all equations but these held
 
 
-def central_path(model: Model, x: Floats, line: ClippedLine) -> Iterator[Stage]:
+def central_path(model: Model, x: Floats, line: ClippedLine, may_sharpen: bool) -> Iterator[Stage]:
     """For each bound on a slope, `room` is the way to it and `excess` how far the line is past it."""
     problem, shard = model.problem, model.problem.shard
     steepness, roots, sides, limit = line
@@ -71,7 +71,7 @@ def central_path(model: Model, x: Floats, line: ClippedLine) -> Iterator[Stage]:
         model.renew(curvature)
         total = float((weights * room * excess).sum())
         start, step, to_room, to_excess, length = solve(np.zeros_like(room))
-        if model.sharpen():
+        if may_sharpen and model.sharpen():
             continue
         yield Stage(x, start, step, total)
         length = min(length, 1)

@@ -8,6 +8,7 @@ import numpy as np
 from adsaga import _core
 from adsaga._engine import policy, recovery, tuning
 from adsaga._engine.settings import Settings
+from adsaga._objective.certificate import Check
 from adsaga._solvers.bracketing import length_of_least
 from adsaga._solvers.exact.hessians import Step
 from adsaga._solvers.exact.interior_point import ClippedLine, central_path, clipped_line
@@ -70,7 +71,7 @@ class Newton:
                 if gap > self.settings.tol * check.objective:
                     ending = "rounding" * is_spent
                 elif is_spent or self._has_its_zeros(step, gap):
-                    ending = "certified"
+                    ending, (check, gap) = "certified", self._without_idlers(gap)
             yield Point(check.x, check.objective, gap, step.decrement / 2, 1, ending or None)
             before, least = step.decrement, min(least, step.decrement)
             length = self._take(step)
@@ -86,6 +87,21 @@ class Newton:
             return True
         is_borne_out = gap <= (1 - tuning.SUFFICIENT_GAIN) * step.decrement + 2 * self.blur
         return is_borne_out and not self.check.x[step.target == 0].any()
+
+    def _without_idlers(self, gap: float) -> tuple[Check, float]:
+        """On a huge column the L1 penalty is lost in rounding, so each coefficient is tried at zero."""
+        start, (thresholds, _, lower, upper) = self.check, self.terms
+        is_faint = (thresholds > 0) & (thresholds < tuning.ORDER * self.model.noise * self.problem.lengths)
+        if not is_faint.any():
+            return start, gap
+        most = start.objective + min(self.blur, self.settings.tol * start.objective - gap)
+        for place in np.argwhere(start.x * (is_faint & (lower <= 0) & (upper >= 0))[:, None]):
+            x = self.check.x.copy()
+            x[tuple(place)] = 0
+            if (trial := self.problem.check(x, self.terms, with_gradient=False)).objective <= most:
+                self.check = trial
+        self.check = self.problem.check(self.check.x, self.terms)
+        return self.check, gap + max(self.check.objective - start.objective, 0)
 
     def _measure(self) -> None:
         slope_size = self.problem.root_mean_square(self.shard.slopes)
@@ -158,11 +174,14 @@ class Newton:
         if self.age and not (gap <= enough and problem.has_proof):
             gap = self._gap(self.shard.slopes, step := self._renew())
         # A Gram matrix can hide a direction in which the gradient is no more than rounding.
-        is_held = problem.is_held_by_penalty(self.alpha, self.check.objective, self.model.noise, self.wanted)
+        is_held = self._is_held()
         while not (is_held and gap <= enough) and self.model.sharpen():
             self.lower_bound = 0.0
             gap = self._gap(self.shard.slopes, step := self._step())
         return step, gap
+
+    def _is_held(self) -> bool:
+        return self.problem.is_held_by_penalty(self.alpha, self.check.objective, self.model.noise, self.wanted)
 
     def _gap(self, slopes: Floats, step: Step) -> float:
         objective = self.check.objective
@@ -178,7 +197,7 @@ class Newton:
         Which coefficients are zero shows only at the path's end, so under an L1 penalty it goes all the way.
         """
         best, before, n_idle = self.check, math.inf, 0
-        for stage in central_path(self.model, best.x, line):
+        for stage in central_path(self.model, best.x, line, may_sharpen=not self._is_held()):
             self.check, noise = self.problem.check(stage.step.target, self.terms), self.model.noise
             self._measure()
             self.model.noise, is_near = noise, stage.complementarity < self.wanted
@@ -189,6 +208,6 @@ class Newton:
             yield Point(best.x, best.objective, min(gap, best.objective), stage.complementarity, 1, ending)
             n_idle = 0 if stage.complementarity < (before / 2 if is_near else before) else n_idle + 1
             before = stage.complementarity
-            if n_idle > tuning.PATIENCE * (2 - is_near) or not stage.complementarity > self.blur:
+            if n_idle > tuning.PATIENCE * (2 - is_near) or not min(gap / tuning.ORDER, before) > self.blur:
                 break
         self.check, self.age = self.problem.check(best.x, self.terms), 1
