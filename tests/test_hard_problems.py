@@ -69,7 +69,9 @@ def test_the_oracle_is_exact_on_huge_columns():
 
 
 def test_the_deviance_of_a_close_fit_keeps_its_digits():
-    problem = HardProblem(0, np.ones((1, 1)), np.array([150.0]), "poisson", easy_problem("poisson").parameters)
+    problem = HardProblem(
+        0, np.ones((1, 1)), np.array([150.0]), "poisson", easy_problem("poisson").parameters
+    )
     margin = np.log(150.0) + 1e-9
     with localcontext(prec=60):
         expected = 150 * (Decimal(150).ln() - Decimal(margin) - 1) + Decimal(margin).exp()

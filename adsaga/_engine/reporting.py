@@ -45,10 +45,11 @@ class Reporter:
         return progress
 
     def _cost_of_uncentring(self, estimate: Estimate, x: Floats) -> float:
-        """The intercept for the caller's columns is as coarse as its terms. If that matters, it is measured."""
+        """The caller's intercept is as coarse as its terms. If that matters, it is measured."""
         problem, spare = self.problem, self.settings.tol * estimate.objective - estimate.gap
         error = EPSILON * sum(problem.centre_sizes.dot(np.abs(x[:-1])).tolist())
-        if not 0 < spare < (bound := problem.curvature * error**2):
+        bound = problem.curvature * error**2
+        if not 0 < spare < bound:
             return bound
         assert problem.centres is not None
         as_returned, centres = x.copy(), np.append(problem.centres, 1)[:, None]

@@ -25,6 +25,8 @@ class Hessian(ABC):
 
     #: The least share of a free column's curvature that the others leave unexplained.
     least_pivot = 1.0
+    #: Whether the latest step gave up before it reached the minimum.
+    is_stuck = False
 
     def __init__(self, problem: Subproblem, curvature: Floats) -> None:
         self.problem, self.curvature = problem, curvature

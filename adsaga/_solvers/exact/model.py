@@ -49,15 +49,17 @@ class Model:
         self.hessian.penalise(self.terms)
 
     def sharpen(self) -> bool:
-        """Change to a more accurate form, if the latest step had to do with pivots near rounding."""
-        if len(self.forms) == 1 or self.hessian.least_pivot > tuning.CHOLESKY_JITTER * tuning.ORDER**2:
+        """Change to a more accurate form, if the latest step gave up or had pivots near rounding."""
+        is_sharp = self.hessian.least_pivot > tuning.CHOLESKY_JITTER * tuning.ORDER**2
+        if len(self.forms) == 1 or (is_sharp and not self.hessian.is_stuck):
             return False
         del self.forms[0]
         self.renew(self.hessian.curvature)
         return True
 
     def step(self, x: Floats, gradient: Floats) -> Step:
-        return self.hessian.step(x, gradient, self.noise)
+        step = self.hessian.step(x, gradient, self.noise)
+        return self.step(x, gradient) if self.hessian.is_stuck and self.sharpen() else step
 
     def slopes_after(self, slopes: Floats, move: Floats) -> Floats:
         shard = self.problem.shard

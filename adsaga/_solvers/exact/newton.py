@@ -82,11 +82,12 @@ class Newton:
                 before, least, length, gain = math.inf, math.inf, 0.0, math.inf
 
     def _has_its_zeros(self, step: Step, gap: float) -> bool:
-        """A small gap leaves them open. Newton's step shows them, if the gap bears its forecast out."""
+        """A small gap leaves them open. Newton's step shows them, if it halves none and the gap bears it out."""
         if not self.terms[0].any():
             return True
         is_borne_out = gap <= (1 - tuning.SUFFICIENT_GAIN) * step.decrement + 2 * self.blur
-        return is_borne_out and not self.check.x[step.target == 0].any()
+        x = self.check.x * (self.terms[0, :, None] > 0)
+        return is_borne_out and not (2 * x * step.target < x * x).any()
 
     def _without_idlers(self, gap: float) -> tuple[Check, float]:
         """On a huge column the L1 penalty is lost in rounding, so each coefficient is tried at zero."""
@@ -181,7 +182,9 @@ class Newton:
         return step, gap
 
     def _is_held(self) -> bool:
-        return self.problem.is_held_by_penalty(self.alpha, self.check.objective, self.model.noise, self.wanted)
+        return self.problem.is_held_by_penalty(
+            self.alpha, self.check.objective, self.model.noise, self.wanted
+        )
 
     def _gap(self, slopes: Floats, step: Step) -> float:
         objective = self.check.objective

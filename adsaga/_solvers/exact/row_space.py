@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from adsaga._engine import tuning
+from adsaga._engine import costs, tuning
 from adsaga._objective.losses import Multinomial
 from adsaga._solvers.bracketing import length_of_least
 from adsaga._solvers.exact.hessians import GramHessian, Hessian, Step
@@ -36,6 +36,11 @@ class RowSpaceHessian(Hessian):
         width = curvature.shape[1]
         self.kernels = np.zeros((width, problem.shard.n_rows, problem.shard.n_rows))
         self.in_kernels = np.zeros((len(problem.lengths), width))
+        # Under a weak penalty a step can take many solves. It gives up once the columns' space is cheaper.
+        shape, self.most_solves = problem.shape, len(curvature) + tuning.MIN_NEW_COLUMNS
+        if shape.cells <= tuning.MAX_HESSIAN_CELLS and shape.gram_cost < costs.LAST_RESORT:
+            solve_cost = shape.on(shape.n_rows).gram_cost + 2 * costs.ROUND
+            self.most_solves = min(self.most_solves, int(tuning.ORDER + shape.gram_cost / solve_cost))
 
     def penalise(self, terms: Floats) -> None:
         squares = self.problem.lengths**2
@@ -66,23 +71,24 @@ class RowSpaceHessian(Hessian):
 
         shift, pull = np.zeros_like(self.curvature), gradient
         (move, sides), is_last, error = best_move(pull), False, math.inf
-        for n_left in reversed(range(len(shift) + tuning.MIN_NEW_COLUMNS)):
+        for n_left in reversed(range(self.most_solves)):
             margins = problem.shard.multiply(problem.rows, move)
             residual = margins - shift
             if is_last or not n_left:
                 # A weak penalty magnifies the rounding of a solve, so what that left is solved for again.
                 before, error = error, float(np.vdot(residual, loss.respond(self.weighted, residual)))
                 negligible = EPSILON**0.5 * np.vdot(shift, loss.respond(self.weighted, shift))
+                self.is_stuck = not (n_left or is_last)
                 if not (n_left and negligible < error < before / 2):
                     break
             direction = self._solve(residual, (sides != 0) * self.steps)
             response = loss.respond(self.weighted, direction)
             push = problem.correlations(loss.respond(self.curvature, direction))
-            ascent, (move, new_sides) = float(np.vdot(response, residual)), best_move(pull + push)
-            is_last = not ascent > 0 or (new_sides == sides).all()
+            ascent, (new_move, new_sides) = float(np.vdot(response, residual)), best_move(pull + push)
+            is_last = not ascent > 0 or ((new_sides == sides) & ((sides != 0) | (new_move == move))).all()
             length = 1.0 if is_last else length_of_least(dual_slope, ascent, longest=1.0)
             shift, pull = shift + length * direction, pull + length * push
-            move, sides = (move, new_sides) if length == 1 else best_move(pull)
+            move, sides = (new_move, new_sides) if length == 1 else best_move(pull)
         target, apart = np.clip(x + move, lower, upper), self.apart
         response = loss.respond(self.curvature, margins)
         left = loss_gradient[apart] + self.of_apart.problem.correlations(response)
