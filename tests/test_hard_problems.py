@@ -99,6 +99,45 @@ def test_the_judge_finds_each_fault(shift, changes, faults):
     assert set(judge(problem, optimum, SimpleNamespace(**model), []).faults) == faults
 
 
+#: Seeds that once showed a fault, by its cause.
+MENDED = {
+    "zeros that a small gap leaves open": (421, 511, 748, 1522),
+    "zeros at the end of the central path": (2244,),
+    "zeros that rounding hides": (597, 1968, 3303),
+    "a weak penalty in the rows' space": (497,),
+    "bounds in the rows' space": (3143,),
+    "dependent huge columns": (1293,),
+    "a Gram matrix whose pivots hide how coarse it is": (3657,),
+    "the rounding of the intercept": (1473,),
+    "the rounding of the margins": (3976,),
+    "stochastic steps that cannot certify": (1618,),
+}
+
+
+def faults_of(seed, **settings):
+    problem = generate(seed)
+    return attempt(problem, oracle.solve(Objective(problem)), **settings).faults
+
+
+@pytest.mark.parametrize("seed", [*range(25), *(seed for seeds in MENDED.values() for seed in seeds)])
+def test_a_sample_has_no_fault(seed):
+    assert faults_of(seed) == {}
+
+
+@pytest.mark.parametrize("seed", [2850, 4115])
+def test_the_gap_covers_a_gain_from_huge_columns_that_nearly_cancel(seed):
+    assert set(faults_of(seed)) <= {Fault.WARNED}
+
+
+def test_a_fit_that_has_stalled_stops_and_warns():
+    assert set(faults_of(1618, solver="stochastic", n_jobs=1)) == {Fault.WARNED}
+
+
+def test_the_oracle_claims_no_zero_where_the_loss_is_only_flat():
+    """The barrier shifts all classes of this column alike, and far."""
+    assert oracle.solve(Objective(generate(2161))).zeros[:, 23].sum() <= 1
+
+
 def test_seeds_repeat_and_cover_every_loss():
     problems = [generate(seed) for seed in range(90)]
     assert {problem.loss for problem in problems} == {*PLAIN_LOSSES, *LOG_LINK_LOSSES}

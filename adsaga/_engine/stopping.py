@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from adsaga._data.problem import Problem
-from adsaga._engine.tuning import NEAR, PATIENCE
+from adsaga._engine.tuning import EASY_EPOCHS, NEAR, PATIENCE
 from adsaga._types import EPSILON, Floats, Labels
 
 
@@ -50,6 +50,7 @@ class Stopping:
     tol: float
     first_objective: float | None = None
     excesses: list[float] = field(default_factory=list)  # of one solver, since each guesses in its own way
+    readings: list[tuple[float, float]] = field(default_factory=list)  # objectives and gaps
 
     def ending(self, latest: Estimate, patience: int = PATIENCE) -> str | None:
         problem, objective = self.problem, latest.objective
@@ -61,9 +62,21 @@ class Stopping:
             return "certified"
         if latest.excess == 0 or objective <= problem.rounding(0.0):
             return "rounding"
+        self.readings.append((objective, latest.gap))
+        if self._has_stalled():
+            return "rounding"
         recent, earlier = self.excesses[-patience:], self.excesses[:-patience]
         has_settled = bool(earlier) and min(recent) > min(earlier) / 2
         if not has_settled or is_far(problem, objective, latest.gap):
             return None
         has_vanished = not problem.penalty and objective <= EPSILON * self.first_objective
         return "rounding" if has_vanished or latest.excess <= problem.rounding(objective) else None
+
+    def _has_stalled(self) -> bool:
+        """Whether the later half of many checks has gained nothing but rounding, in objective or in gap."""
+        half = len(self.readings) // 2
+        if half < 2 * EASY_EPOCHS:
+            return False
+        (before, earlier_gap), (objective, gap) = self.readings[half], self.readings[-1]
+        rounding = self.problem.rounding(objective)
+        return abs(before - objective) <= rounding and abs(earlier_gap - gap) <= rounding

@@ -108,6 +108,7 @@ class _Fit:
         self.resort: Choice | None = None
         self.solver = SOLVERS[choice.method](self.workspace, x)
         self.stopping.excesses.clear()
+        self.stopping.readings.clear()
         if choice.method is Method.EXACT_NEWTON:  # it is never tried twice
             self.situation = replace(self.situation, exact_cost=np.inf)
 

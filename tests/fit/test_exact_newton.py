@@ -15,6 +15,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from adsaga import ADSAGAClassifier, ADSAGARegressor, _core
 from adsaga._data.shard import Dataset
 from adsaga._data.survey import Objective, survey
+from adsaga._exact_sums import exact_dots
 from adsaga._objective.penalty import Penalty
 from adsaga._transports.threads import ThreadCluster
 
@@ -101,6 +102,13 @@ def test_raw_powers_without_a_penalty_are_fitted_or_the_warning_says_why(recwarn
     assert excess < model.dual_gap_ + 1e-8
     assert excess < 1e-8 or "nearly dependent" in str(recwarn.pop(ConvergenceWarning).message)
     recwarn.clear()
+
+
+def test_exact_dots_agree_with_fractions():
+    left, right = np.random.default_rng(0).normal(size=(2, 500, 1)) * [[[1e15]], [[1]]]
+    right -= left * np.vdot(left, right) / np.vdot(left, left)
+    expected = sum(Fraction(a) * Fraction(b) for a, b in zip(left.flat, right.flat, strict=True))
+    assert exact_dots(left, right) == pytest.approx([float(expected)], rel=1e-12)
 
 
 def test_zeros_are_exact():

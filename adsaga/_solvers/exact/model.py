@@ -48,10 +48,10 @@ class Model:
         self.hessian = self.forms[0].build(self.problem, curvature)
         self.hessian.penalise(self.terms)
 
-    def sharpen(self) -> bool:
+    def sharpen(self, regardless: bool = False) -> bool:
         """Change to a more accurate form, if the latest step gave up or had pivots near rounding."""
         is_sharp = self.hessian.least_pivot > tuning.CHOLESKY_JITTER * tuning.ORDER**2
-        if len(self.forms) == 1 or (is_sharp and not self.hessian.is_stuck):
+        if len(self.forms) == 1 or (is_sharp and not self.hessian.is_stuck and not regardless):
             return False
         del self.forms[0]
         self.renew(self.hessian.curvature)

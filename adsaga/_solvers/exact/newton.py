@@ -10,7 +10,9 @@ from adsaga._engine import policy, recovery, tuning
 from adsaga._engine.settings import Settings
 from adsaga._objective.certificate import Check
 from adsaga._solvers.bracketing import length_of_least
+from adsaga._solvers.exact.faint_zeros import with_faint_zeros
 from adsaga._solvers.exact.hessians import Step
+from adsaga._solvers.exact.hidden_gain import hidden_gain
 from adsaga._solvers.exact.interior_point import ClippedLine, central_path, clipped_line
 from adsaga._solvers.exact.model import Model
 from adsaga._solvers.exact.subproblem import Point, Subproblem, repriced
@@ -71,7 +73,7 @@ class Newton:
                 if gap > self.settings.tol * check.objective:
                     ending = "rounding" * is_spent
                 elif is_spent or self._has_its_zeros(step, gap):
-                    ending, (check, gap) = "certified", self._without_idlers(gap)
+                    ending, (check, gap) = "certified", self._with_faint_zeros(gap)
             yield Point(check.x, check.objective, gap, step.decrement / 2, 1, ending or None)
             before, least = step.decrement, min(least, step.decrement)
             length = self._take(step)
@@ -82,33 +84,23 @@ class Newton:
                 before, least, length, gain = math.inf, math.inf, 0.0, math.inf
 
     def _has_its_zeros(self, step: Step, gap: float) -> bool:
-        """A small gap leaves them open. Newton's step shows them, if it halves none and the gap bears it out."""
+        """A small gap leaves them open. A step shows them if it halves none, and the gap bears it out."""
         if not self.terms[0].any():
             return True
         is_borne_out = gap <= (1 - tuning.SUFFICIENT_GAIN) * step.decrement + 2 * self.blur
         x = self.check.x * (self.terms[0, :, None] > 0)
         return is_borne_out and not (2 * x * step.target < x * x).any()
 
-    def _without_idlers(self, gap: float) -> tuple[Check, float]:
-        """On a huge column the L1 penalty is lost in rounding, so each coefficient is tried at zero."""
-        start, (thresholds, _, lower, upper) = self.check, self.terms
-        is_faint = (thresholds > 0) & (thresholds < tuning.ORDER * self.model.noise * self.problem.lengths)
-        if not is_faint.any():
-            return start, gap
-        most = start.objective + min(self.blur, self.settings.tol * start.objective - gap)
-        for place in np.argwhere(start.x * (is_faint & (lower <= 0) & (upper >= 0))[:, None]):
-            x = self.check.x.copy()
-            x[tuple(place)] = 0
-            if (trial := self.problem.check(x, self.terms, with_gradient=False)).objective <= most:
-                self.check = trial
-        self.check = self.problem.check(self.check.x, self.terms)
+    def _with_faint_zeros(self, gap: float) -> tuple[Check, float]:
+        start, allowance = self.check, min(self.blur, self.settings.tol * self.check.objective - gap)
+        self.check = with_faint_zeros(self.problem, start, self.terms, self.model.noise, allowance)
         return self.check, gap + max(self.check.objective - start.objective, 0)
 
     def _measure(self) -> None:
         slope_size = self.problem.root_mean_square(self.shard.slopes)
         self.model.noise, self.blur = (
             self.problem.noise(slope_size),
-            self.problem.blur(self.check, slope_size),
+            self.problem.blur(self.check, slope_size, self.model.hessian.mean_curvature),
         )
         self.wanted = max(self.settings.tol * self.check.objective, self.blur, TINY)
 
@@ -129,7 +121,8 @@ class Newton:
         if self.age and policy.renews_exact_hessian(contraction, step.decrement / self.wanted, cost):
             step = self._renew()
         is_slow = step.decrement > max(tuning.SUFFICIENT_GAIN * before, self.blur) and length >= 1
-        return self._step() if is_slow and was_fresh and self.model.sharpen() else step
+        is_inaccurate = self.shard.loss.is_quadratic  # since nothing else can make that slow
+        return self._step() if is_slow and was_fresh and self.model.sharpen(is_inaccurate) else step
 
     def _take(self, step: Step) -> float:
         """Move to the step's target, or to the best point on that line. Returns how far along it is."""
@@ -191,6 +184,8 @@ class Newton:
         if not self.problem.has_proof:
             return min(tuning.FORECAST_MARGIN * step.decrement / 2 + self.blur, objective)
         gap = self.model.gap(self.check, slopes, step, self.wanted - self.blur)
+        if gap < objective and not self._is_held():
+            gap += hidden_gain(self.model, self.check.x, self.wanted)
         self.lower_bound = max(self.lower_bound, objective - gap - self.blur)
         return min(min(gap, max(objective - self.lower_bound, 0.0)) + self.blur, objective)
 

@@ -88,7 +88,8 @@ def in_row_basis(problem: Subproblem, x: Floats, alphas: Floats, settings: Setti
         yield from (point._replace(x=x, gap=point.objective) for point in steps)
         x, terms = basis.expand(last.x), problem.scaled_terms(alpha)
         check = problem.check(x, terms, with_gradient=False)
-        blur = problem.blur(check, problem.root_mean_square(problem.shard.slopes))
+        slope_size = problem.root_mean_square(problem.shard.slopes)
+        blur = problem.blur(check, slope_size, newton.model.hessian.mean_curvature)
         if problem.has_proof:
             dual = problem.dual(check, newton.model.dual.slopes)
             gap = problem.gap(check, terms, dual, newton.model.noise) + blur

@@ -46,26 +46,31 @@ class Subproblem:
     terms: Floats
     lengths: Floats  # each column's root mean square; 0 if it can do nothing
     densities: Floats
+    centres: Floats | None = None  # if the columns are the caller's own, less these
 
     @classmethod
-    def of(cls, problem: Problem, shard: Shard, densities: Floats) -> "Subproblem":
+    def of(
+        cls, problem: Problem, shard: Shard, densities: Floats, centres: Floats | None = None
+    ) -> "Subproblem":
         penalty, n_rows = problem.penalty, problem.shape[0]
         terms = np.array([penalty.thresholds(n_rows), penalty.curvatures(n_rows), *penalty.limits(n_rows)])
-        return cls(shard, terms, np.sqrt(problem.squares), densities)
+        return cls(shard, terms, np.sqrt(problem.squares), densities, centres)
 
     @classmethod
     def whole(cls, problem: Problem, cluster: Cluster) -> "Subproblem":
         """Of a cluster that shares its memory."""
         shards = cluster.ask(lambda shard: [shard])
+        centres = np.zeros(problem.shape[0] - 1) if problem.centres is None else problem.centres
         if len(shards) == 1:
-            return cls.of(problem, shards[0], problem.densities)
+            return cls.of(problem, shards[0], problem.densities, centres)
         matrix = cast(LocalCluster, cluster).whole_matrix()
         matrix.centre(problem.centres)
         targets, weights = (
             np.concatenate([getattr(s, name) for s in shards]) for name in ("targets", "weights")
         )
         offset = None if shards[0].offset is None else np.concatenate([shard.offset for shard in shards])
-        return cls.of(problem, bound_like(problem, matrix, targets, weights, offset), problem.densities)
+        shard = bound_like(problem, matrix, targets, weights, offset)
+        return cls.of(problem, shard, problem.densities, centres)
 
     @cached_property
     def shape(self) -> costs.Shape:
@@ -162,13 +167,18 @@ class Subproblem:
         lengths, (thresholds, ridge) = self.lengths[:-1], np.maximum(self.terms[:2, :-1], TINY**0.5)
         return float((lengths / thresholds).max(initial=0)), float((lengths**2 / ridge).sum()) ** 0.5
 
-    def blur(self, check: Check, slope_size: float) -> float:
+    def blur(self, check: Check, slope_size: float, curvature: float) -> float:
         """How far rounding may have moved the objective."""
-        return self.blurs(check.objective, sum(self.lengths.dot(np.abs(check.x)).tolist()), slope_size)
+        return self.blurs(
+            check.objective, sum(self.lengths.dot(np.abs(check.x)).tolist()), slope_size, curvature
+        )
 
-    def blurs(self, objective: Numbers, size_of_terms: Numbers, slope_size: Numbers) -> Numbers:
+    def blurs(
+        self, objective: Numbers, size_of_terms: Numbers, slope_size: Numbers, curvature: float
+    ) -> Numbers:
         """Margins are as coarse as the terms in their sums."""
-        return ROUNDING * objective + EPSILON * size_of_terms * slope_size / self.shard.n_rows**0.5
+        error = EPSILON * size_of_terms
+        return ROUNDING * objective + error * (slope_size / self.shard.n_rows**0.5 + curvature * error / 2)
 
     def gap(self, check: Check, terms: Floats, dual: Dual, noise: float) -> float:
         record = np.array([[1, check.loss, dual.loss_gap, noise]])

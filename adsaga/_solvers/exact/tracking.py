@@ -95,7 +95,9 @@ def _certified(
     correlations = problem.correlations(slopes.T.copy()).T.copy()[..., None]
     records = np.column_stack([alphas, losses, loss_gaps, noises])
     gaps = _core.duality_gaps(models[..., None], correlations, problem.terms, problem.lengths, records)
-    gaps += problem.blurs(objectives, np.abs(models) @ problem.lengths, slope_sizes)
+    gaps += problem.blurs(
+        objectives, np.abs(models) @ problem.lengths, slope_sizes, newton.model.hessian.mean_curvature
+    )
     wanted = settings.tol * objectives
     is_good = (gaps <= wanted) & problem.is_held_by_penalty(alphas, objectives, noises, wanted)
     numbers = np.column_stack([objectives, gaps, n_steps, losses, loss_gaps, noises]).tolist()
