@@ -119,8 +119,8 @@ def faults_of(seed, **settings):
     return attempt(problem, oracle.solve(Objective(problem)), **settings).faults
 
 
-@pytest.mark.parametrize("seed", [*range(25), *(seed for seeds in MENDED.values() for seed in seeds)])
-def test_a_sample_has_no_fault(seed):
+@pytest.mark.parametrize("seed", [seed for seeds in MENDED.values() for seed in seeds])
+def test_a_mended_fault_stays_mended(seed):
     assert faults_of(seed) == {}
 
 
@@ -147,5 +147,4 @@ def test_seeds_repeat_and_cover_every_loss():
 
 @pytest.mark.parametrize("seed", range(60))
 def test_a_sample_ends_well(seed):
-    problem = generate(seed)
-    assert not attempt(problem, oracle.solve(Objective(problem))).faults, problem
+    assert faults_of(seed) == {}
