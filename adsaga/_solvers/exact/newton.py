@@ -139,7 +139,8 @@ class Newton:
             self.check = problem.check(
                 np.clip(start.x + length * step.move, *self.terms[2:, :, None]), self.terms
             )
-        if self.check.objective <= start.objective + self.blur and length > EPSILON**2:
+        # A search that found no minimum would only leave crumbs where there were zeros.
+        if self.check.objective <= start.objective + (self.blur if length > EPSILON**2 else -self.blur):
             return length
         self.check = problem.check(start.x, self.terms)
         return 0.0

@@ -86,7 +86,7 @@ def _columns(
     # So many cost about as much in a Gram matrix as one more product with X would.
     n_cheap = max(tuning.MIN_NEW_COLUMNS, int(problem.shape.entries**0.5))
     n_new = max(n_in_use, n_cheap, min(size, 2 * 2 * n_in_use) - n_in_use)
-    if n_in_use > n_rows + 1:  # only the L2 penalty holds so many, and then columns come cheap
+    if n_in_use > n_rows + 1 and problem.terms[1].any():  # under an L2 penalty so many columns come cheap
         n_new = max(n_new, int(np.count_nonzero(urgency > 0)))
     n_new = min(n_new, len(x) - 1)
     is_chosen[np.argpartition(urgency, -n_new)[-n_new:]] = True
