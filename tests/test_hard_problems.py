@@ -111,6 +111,7 @@ MENDED = {
     "the rounding of the intercept": (1473,),
     "the rounding of the margins": (3976,),
     "stochastic steps that cannot certify": (1618,),
+    "a hinge whose shortfalls are below rounding": (2562, 3010),
 }
 
 

@@ -26,11 +26,12 @@ def hidden_gain(model: Model, x: Floats, wanted: float) -> float:
     correlations[huge], correlations[-1] = _exact_correlations(problem, huge, model.dual.slopes)
     if problem.shard.loss.couples_outputs:  # a row's slopes should sum to exactly zero
         correlations -= correlations.mean(axis=1, keepdims=True)
-    of_huge, gain, best = (model.terms.take(huge, axis=1), problem.lengths[huge]), 0.0, math.inf
+    record = np.array([[1, 0, 0, model.noise * EPSILON**0.5]])
+    of_huge, gain, best = (model.terms.take(huge, axis=1), problem.lengths[huge], record), 0.0, math.inf
     for _ in range(int(tuning.ORDER)):
         x, move, decrement = model.step(x, correlations)
         correlations += problem.correlations(model.slopes_after(np.zeros_like(model.dual.slopes), move))
-        left = _core.penalty_gap(x[huge], correlations[huge], *of_huge, model.noise * EPSILON**0.5, 1.0)[0]
+        left = _core.duality_gaps(x[None, huge], correlations[None, huge], *of_huge).item()
         gain += decrement / 2
         best = min(best, gain + left)
         if left < wanted * tuning.NEAR:

@@ -10,6 +10,7 @@ from adsaga._engine import costs, policy
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Estimate
 from adsaga._solvers.base import LinearSolver, Workspace
+from adsaga._solvers.exact.hard_margin import by_stronger_penalty
 from adsaga._solvers.exact.model import hessian_forms
 from adsaga._solvers.exact.newton import Newton
 from adsaga._solvers.exact.row_basis import in_row_basis
@@ -48,7 +49,10 @@ class ExactNewton(LinearSolver):
         if self.epochs and not self.problem.penalty.is_smooth and x.any(axis=1).sum() > 2 * self.n_rows:
             x = self.problem.constant_model()  # a working set is easier grown than pruned
         whole, self.x = Subproblem.whole(self.problem, self.cluster), self.problem.simplest(x)
-        self.points = minimise(whole, self.x, np.ones(1), settings)
+        self.points = (
+            by_stronger_penalty(whole, point, settings, minimise) if point.ending == "rounding" else point
+            for point in minimise(whole, self.x, np.ones(1), settings)
+        )
         self.point = Point(self.x, self.problem.constant_loss, self.problem.constant_loss, np.inf, 0, None)
         self._pull()
 
