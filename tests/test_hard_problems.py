@@ -111,6 +111,7 @@ MENDED = {
     "the rounding of the intercept": (1473,),
     "the rounding of the margins": (3976,),
     "stochastic steps that cannot certify": (1618,),
+    "the response of a row whose class is sure": (1185, 2143),
     "a hinge whose shortfalls are below rounding": (2562, 3010),
 }
 

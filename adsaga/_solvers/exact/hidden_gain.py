@@ -13,7 +13,7 @@ from adsaga._engine import tuning
 from adsaga._exact_sums import exact_dots
 from adsaga._solvers.exact.model import Model
 from adsaga._solvers.exact.subproblem import Subproblem
-from adsaga._types import EPSILON, Floats, Indices
+from adsaga._types import EPSILON, TINY, Floats, Indices
 
 
 def hidden_gain(model: Model, x: Floats, wanted: float) -> float:
@@ -24,8 +24,8 @@ def hidden_gain(model: Model, x: Floats, wanted: float) -> float:
         return 0.0
     huge, correlations = is_huge.nonzero()[0], model.dual.correlations.copy()
     correlations[huge], correlations[-1] = _exact_correlations(problem, huge, model.dual.slopes)
-    if problem.shard.loss.couples_outputs:  # a row's slopes should sum to exactly zero
-        correlations -= correlations.mean(axis=1, keepdims=True)
+    if problem.shard.loss.couples_outputs:
+        correlations -= problem.correlations(_imbalance(problem, model.dual.slopes))
     record = np.array([[1, 0, 0, model.noise * EPSILON**0.5]])
     of_huge, gain, best = (model.terms.take(huge, axis=1), problem.lengths[huge], record), 0.0, math.inf
     for _ in range(int(tuning.ORDER)):
@@ -37,6 +37,14 @@ def hidden_gain(model: Model, x: Floats, wanted: float) -> float:
         if left < wanted * tuning.NEAR:
             break
     return best
+
+
+def _imbalance(problem: Subproblem, slopes: Floats) -> Floats:
+    """A row's slopes should sum to exactly zero. What they leave over is put down to the largest."""
+    weights, imbalance = problem.shard.weights, np.zeros(slopes.shape)
+    sums = exact_dots(slopes.T * weights, np.ones(1)) / np.maximum(weights, TINY)
+    imbalance[problem.rows, np.abs(slopes).argmax(axis=1)] = sums
+    return imbalance
 
 
 def _exact_correlations(problem: Subproblem, columns: Indices, slopes: Floats) -> tuple[Floats, Floats]:

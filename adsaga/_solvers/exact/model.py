@@ -62,8 +62,11 @@ class Model:
         return self.step(x, gradient) if self.hessian.is_stuck and self.sharpen() else step
 
     def slopes_after(self, slopes: Floats, move: Floats) -> Floats:
-        shard = self.problem.shard
-        return slopes + shard.loss.respond(self.hessian.curvature, shard.multiply(self.problem.rows, move))
+        shard, rows, curvature = self.problem.shard, self.problem.rows, self.hessian.curvature
+        margins = shard.multiply(rows, move)
+        if shard.loss.couples_outputs:  # from the likeliest class, or a sure row's response is all rounding
+            margins -= margins[rows, curvature.argmax(axis=1), None]
+        return slopes + shard.loss.respond(curvature, margins)
 
     def gap(self, check: Check, slopes: Floats, step: Step, wanted: float) -> float:
         """At the latest check, by the slopes that the step predicts.
