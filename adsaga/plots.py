@@ -71,8 +71,7 @@ def coefficients(fit: Any, *, top: int = 20, ax: Axes | None = None) -> Axes:
         ax.barh(places + (at + 0.5) * thickness - 0.4, each, thickness) for at, each in enumerate(lengths.T)
     ]
     if outputs:
-        for text in ax.legend(bars, map(_shortened, outputs), title="class").get_texts():
-            text.set_parse_math(False)
+        _add_legend(ax, bars, [_shortened(output) for output in outputs], title="class")
     ax.set_yticks(places, names, parse_math=False)  # a name may hold dollar signs
     ax.set_ylim(max(len(names), 4) - 0.5, -0.5)
     label = "coefficient" if effects.scales is None else "coefficient × the feature's standard deviation"
@@ -130,11 +129,8 @@ def coefficient_path(path: Any, *, top: int = 10, alpha: float | None = None, ax
         handles.append(ax.axvline(alpha, color="black", linestyle="--", linewidth=1))
         names.append(f"alpha = {alpha:.3g}")
     if handles:
-        legend = ax.legend(
-            handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
-        )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        _add_legend(ax, handles, names, **place, frameon=False, fontsize="small")
     ax.set_ylabel("coefficient")
     _set_alpha_axis(ax, path.alphas)
     return ax
@@ -183,6 +179,12 @@ def validation_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     _set_alpha_axis(ax, alphas)
     return ax
+
+
+def _add_legend(ax: Axes, handles: list[Any], names: list[str], **options: Any) -> None:
+    """With the names as they are: matplotlib would read dollar signs as maths, and may drop "_name"."""
+    for text, name in zip(ax.legend(handles, [""] * len(names), **options).get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def _set_alpha_axis(ax: Axes, alphas: np.ndarray) -> None:
