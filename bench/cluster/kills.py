@@ -155,10 +155,10 @@ def judge(findings: list[Finding], mode: str, n_ranks: int, victim: int) -> str:
         return fault
     if not all(is_optimal(each, n_ranks) for each in findings if "fit" in each):
         return "WRONG OPTIMUM"
-    if any(f"rank {victim} " not in each["error"] for each in findings if "error" in each):
-        return "RANK NOT NAMED"
     if "struck" not in findings[-1]:
         return "missed"
+    if any(f"rank {victim} " not in each["error"] for each in findings if "error" in each):
+        return "RANK NOT NAMED"
     if mode == "plain":
         return "aborted"
     endings = {each["rank"]: "raised" for each in findings if "error" in each}
