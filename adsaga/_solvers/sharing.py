@@ -51,12 +51,12 @@ def plan_sharing(
         # Shards may be sorted, so turns are short. Meanwhile every waiting worker holds its slow tiers back.
         messages = max(messages, rows / (tuning.RUN_LENGTH * at_once**2))
         rounds = np.maximum(rounds, np.minimum(rows * for_each_other * (n_workers - 1), messages))
-    # A copy that stays in cache is nearly free. A larger one must be of use several times in a pass.
+    # A copy that stays in cache is nearly free. A larger one is used, and exchanged, several times a pass.
     is_cached = metric.bounds[1:] * problem.loss.width < costs.CACHED_NUMBERS
     least_visits = np.where(is_cached, 1 / tuning.ORDER, tuning.MIN_MESSAGES)
     is_private = (rows * metric.tier_densities > least_visits * sizes) | (rounds > 2) | is_deflated
     count = np.flatnonzero(is_private).max(initial=0) + 1
-    schedule = _schedule(bounds[: count + 1], np.maximum(rounds[:count], 1))
+    schedule = _schedule(bounds[: count + 1], np.maximum(rounds, np.maximum(least_visits, 1))[:count])
     rare = metric.tier_densities[count:]
     overlap = float(rare @ (rare / sizes[count:]) / metric.tier_densities.sum())
     return Sharing(
