@@ -1,9 +1,9 @@
 """Lazy predictions, block by block."""
 
 import copy
+from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 
@@ -16,12 +16,12 @@ METHODS = "predict", "decision_function", "predict_proba", "predict_log_proba"
 
 def predictions(model: LinearEstimator, X: Any, method: str) -> da.Array:
     X, empty = row_blocks(X), _no_predictions(model, method)
-    # In the graph once, and as it is now: the caller may fit it again before anything is computed.
-    arguments = dask.delayed(copy.deepcopy(model), traverse=False), method, empty
+    # As it is now: the caller may fit it again before anything is computed.
+    predict = partial(_predict, copy.deepcopy(model), method, empty)
     if not isinstance(X, da.Array):
-        return X.map_partitions(_predict, *arguments, meta=empty)
+        return X.map_partitions(predict, meta=empty)
     chunks, dropped = (X.chunks[0], *empty.shape[1:]), [1] if empty.ndim == 1 else []
-    return X.map_blocks(_predict, *arguments, chunks=chunks, drop_axis=dropped, meta=empty)
+    return X.map_blocks(predict, chunks=chunks, drop_axis=dropped, meta=empty)
 
 
 def _no_predictions(model: Any, method: str) -> np.ndarray:
@@ -34,5 +34,5 @@ def _no_predictions(model: Any, method: str) -> np.ndarray:
     return np.empty(0 if is_one_margin else (0, len(model.classes_)))
 
 
-def _predict(block: Any, model: LinearEstimator, method: str, empty: np.ndarray) -> np.ndarray:
+def _predict(model: LinearEstimator, method: str, empty: np.ndarray, block: Any) -> np.ndarray:
     return getattr(model, method)(as_rows(block)) if block.shape[0] else empty

@@ -50,7 +50,7 @@ def test_sparse_and_dense_blocks_mix(spread):
 
 def test_long_messages_of_a_wide_model(spread):
     random = np.random.default_rng(0)
-    X = sparse.random_array((3000, 60_000), density=5e-4, format="csr", rng=random)
+    X = sparse.csr_array(sparse.random(3000, 60_000, density=5e-4, format="csr", random_state=random))
     y = X @ random.normal(size=X.shape[1]) > 0
     model = adsaga.dask.fit(ADSAGAClassifier(alpha=1e-3, n_jobs=2), spread(cut(X, 1000, 2000)), y)
     assert_same_model(model, X, y)

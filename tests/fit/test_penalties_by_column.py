@@ -55,7 +55,7 @@ def test_on_a_simulated_cluster(seed, method, monkeypatch):
 @pytest.mark.parametrize(("loss", "l1_ratio"), [("log_loss", 0), ("poisson", 0.5), ("squared_error", 1)])
 def test_a_hundred_free_columns_among_many(solver, loss, l1_ratio):
     X, y = make_data(loss, 1500, 100)
-    rare = sparse.random_array((1500, 5000), density=0.002, rng=0)
+    rare = sparse.random(1500, 5000, density=0.002, random_state=np.random.default_rng(0))
     factors = np.repeat([0.0, 1.0], [100, 5000])
     model = estimator(loss, alpha=1e-3, l1_ratio=l1_ratio, penalty_factor=factors, solver=solver)
     X = sparse.hstack([X, rare], "csr")
