@@ -84,12 +84,15 @@ class Newton:
                 before, least, length, gain = math.inf, math.inf, 0.0, math.inf
 
     def _has_its_zeros(self, step: Step, gap: float) -> bool:
-        """A small gap leaves them open. A step shows them if it halves none, and the gap bears it out."""
+        """A small gap leaves them open. A step shows them if it halves none.
+
+        Where rounding could mislead the step, the gap must bear it out.
+        """
         if not self.terms[0].any():
             return True
         is_borne_out = gap <= (1 - tuning.SUFFICIENT_GAIN) * step.decrement + 2 * self.blur
         x = self.check.x * (self.terms[0, :, None] > 0)
-        return is_borne_out and not (2 * x * step.target < x * x).any()
+        return (is_borne_out or self._is_held()) and not (2 * x * step.target < x * x).any()
 
     def _with_faint_zeros(self, gap: float) -> tuple[Check, float]:
         start, allowance = self.check, min(self.blur, self.settings.tol * self.check.objective - gap)
