@@ -18,7 +18,7 @@ from adsaga.io._errors import MAX_COLUMNS, MAX_LINE_BYTES, counted
 from adsaga.io._numbers import NO_NUMBER, matches, parse_numbers
 from adsaga.io._table import Heading, tidy_name
 from adsaga.io._team import Team
-from adsaga.io._text import Block, TextFile, count_lines, end_of_lines
+from adsaga.io._text import Block, TextFile, count_lines
 
 _DELIMITERS = "\t;|,"  # in a tie the first wins: commas also occur inside numbers
 _YEAR = re.compile(r"(19|20)\d\d$")
@@ -99,16 +99,12 @@ def find_layout(file: TextFile, options: Options, team: Team) -> Layout:
 
 def _head(file: TextFile, n_skipped: int) -> Block:
     """Enough whole lines to judge by, after those to skip."""
-    for n_bytes in (2**16 * 4**step for step in range(6)):
-        text, offset = file.head(n_bytes)
-        is_all = offset + len(text) < n_bytes
-        lines = (text + b"\n" if is_all else text[: end_of_lines(text)]).splitlines(keepends=True)
-        if is_all or len(lines) > n_skipped + 20:
+    lines, end = list[bytes](), 0
+    for text, offset in file.blocks(file.whole, size=2**16):
+        lines, end = lines + text.splitlines(keepends=True), offset + len(text)
+        if len(lines) > n_skipped + (20 if end < MAX_LINE_BYTES else 0):
             break
-    offset += sum(map(len, lines[:n_skipped]))
-    if len(lines) <= n_skipped and not is_all:
-        raise file.error(f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB", offset)
-    return Block(b"".join(lines[n_skipped:]), offset)
+    return Block(text := b"".join(lines[n_skipped:]), end - len(text))
 
 
 def _sample(file: TextFile, head: Block, delimiter: str) -> Iterator[_Row]:

@@ -9,48 +9,24 @@ cdef extern from *:
     ctypedef unsigned long long uint128_t "__uint128_t"
     int leading_zeros "__builtin_clzll"(unsigned long long) nogil
 
-cdef enum:
-    MAX_POWER = 280  # with up to 19 digits the result is then far from overflow and from subnormals
-
-cdef double[23] EXACT_POWERS  # the powers of ten that a double holds exactly
-# 10^p is a little over or exactly POWER_BITS[i] * 2^POWER_SHIFTS[i], with i = p + MAX_POWER.
-cdef uint64_t[2 * MAX_POWER + 1] POWER_BITS
-cdef int[2 * MAX_POWER + 1] POWER_SHIFTS
-
-
-cdef tabulate_powers():
-    cdef object ten = 10, one = 1, power  # Python's integers, for they are exact
-    for power in range(23):
-        EXACT_POWERS[power] = float(ten ** power)
-    for power in range(-MAX_POWER, MAX_POWER + 1):
-        scaled = (ten ** max(power, 0) * (one << 1024)) // ten ** max(-power, 0)
-        excess = scaled.bit_length() - 64
-        POWER_BITS[power + MAX_POWER] = scaled >> excess
-        POWER_SHIFTS[power + MAX_POWER] = excess - 1024
-
-
-tabulate_powers()
+# The powers of ten that a double holds exactly, and those of five that 64 bits do.
+cdef double[23] POWERS_OF_TEN = [float(f"1e{power}") for power in range(23)]
+cdef uint64_t[28] POWERS_OF_FIVE = [int("1" + "0" * power, 5) for power in range(28)]
 
 
 cdef inline bint is_digit(char character) noexcept nogil:
     return <unsigned char>(character - c'0') < 10
 
 
-cdef inline bint scale_by_table(uint64_t digits, int power, double* value) noexcept nogil:
-    """Round digits * 10^power by Eisel and Lemire's method. False if it is too near a tie to tell."""
-    cdef int zeros = leading_zeros(digits)
-    # The power was cut short, so the true product lies in [product, product + 2).
-    cdef uint64_t product = <uint64_t>(<uint128_t>(digits << zeros) * POWER_BITS[power + MAX_POWER] >> 64)
-    cdef int spare = 10 + <int>(product >> 63)  # the bits below a double's 53
-    cdef uint64_t half = <uint64_t>1 << (spare - 1)
-    cdef uint64_t rest = product & (2 * half - 1)
-    if rest == half or rest == half - 1:
-        return False
-    cdef uint64_t exponent = POWER_SHIFTS[power + MAX_POWER] + 64 - zeros + spare + 52 + 1023
-    # The mantissa's leading one adds itself to the exponent, as does a carry from rounding.
-    cdef uint64_t bits = ((exponent - 1) << 52) + (product >> spare) + (rest > half)
-    memcpy(value, &bits, 8)
-    return True
+cdef inline double divide_exactly(uint64_t digits, int power) noexcept nogil:
+    """digits / 10^power, rounded once: the quotient has 62 bits or 63, and its last notes any remainder."""
+    cdef int up = leading_zeros(digits), down = leading_zeros(POWERS_OF_FIVE[power])
+    cdef uint128_t dividend = <uint128_t>(digits << up) << 62, divisor = POWERS_OF_FIVE[power] << down
+    cdef uint128_t quotient = dividend / divisor
+    cdef uint64_t exponent = <uint64_t>(1023 + down - up - 62 - power) << 52
+    cdef double scale
+    memcpy(&scale, &exponent, 8)  # a power of two; ldexp would take as long as the rest
+    return (<int64_t>quotient | (quotient * divisor != dividend)) * scale
 
 
 cdef bint convert_slowly(const char* text, double* value) noexcept with gil:
@@ -96,14 +72,10 @@ cdef inline const char* parse_number(const char* text, double* value) noexcept n
         power += exponent_sign * exponent
 
     if n_digits <= 15 and -22 <= power <= 0:  # both operands are exact, so the one rounding is right
-        value[0] = <double><int64_t>digits / EXACT_POWERS[-power]
-    elif not (
-        (n_digits <= 19 or n_digits - <int64_t>strspn(text, "0.") < 19)  # else `digits` overflowed
-        and digits != 0
-        and -MAX_POWER <= power <= MAX_POWER
-        and scale_by_table(digits, <int>power, value)
-    ):
-        if not convert_slowly(text, value):
-            return NULL
+        value[0] = <double><int64_t>digits / POWERS_OF_TEN[-power]
+    elif digits and -27 <= power <= 0 and (n_digits <= 19 or n_digits - <int64_t>strspn(text, "0.") < 19):
+        value[0] = divide_exactly(digits, <int>-power)  # with any more digits, `digits` has overflowed
+    elif not convert_slowly(text, value):
+        return NULL
     value[0] *= 1 - 2 * negative  # no branch: signs are as good as random
     return p

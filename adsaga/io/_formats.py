@@ -37,7 +37,7 @@ def detect_format(source: Source, options: Options) -> str:
     for mark, cause in _FOREIGN.items():
         if re.match(mark, head):
             raise source.error(cause)
-    text = TextFile(source, options.encoding).head().text
+    text = TextFile(source, options.encoding).head(2**16)
     if b"\0" in text[:16] or text.count(b"\0") > max(len(text) // 512, 16):
         raise source.error("this is not text, Parquet or NumPy data")
     for extensions, format in _TEXT_BY_NAME.items():

@@ -14,16 +14,6 @@ from adsaga.io._sources import Part
 from adsaga.io._team import Team
 from adsaga.io._text import TextFile
 
-_CAUSES = {
-    "label": "the label {word} is not one finite number",
-    "no label": "the row starts with {word} and has no label",
-    "pair": "expected index:value with a whole index of 0 or more, but found {word}",
-    "value": "the value in {word} is not a finite number",
-    "large index": f"the index in {{word}} is above the limit of {MAX_INDEX:,}",
-    "small index": "{word} has index 0, but columns are counted from 1; "
-    "if they start at 0, give --index-base 0, also when fitting",
-}
-
 
 def read_libsvm_parts(parts: Sequence[Part], options: Options, team: Team) -> Result:
     base = (options.schema or {}).get("index_base") if options.index_base is None else options.index_base
@@ -50,9 +40,9 @@ def _parse(parts: Sequence[Part], options: Options, min_index: int) -> tuple[np.
             try:
                 parser.feed(block.text)
             except ParseError as error:
-                fault, position = error.args
-                word = re.split(rb"[ \t\r\n#]", block.text[position:], maxsplit=1)[0].decode(errors="replace")
-                raise file.error(_CAUSES[fault].format(word=quote(word)), block.offset + position) from None
+                cause, at = error.args
+                word = re.split(rb"[ \t\r\n#]", block.text[at:], maxsplit=1)[0].decode(errors="replace")
+                raise file.error(cause.format(quote(word), limit=MAX_INDEX), block.offset + at) from None
     return parser.finish()
 
 

@@ -9,7 +9,7 @@ include "_decimal.pxi"
 
 
 class ParseError(Exception):
-    """Its arguments are the kind of fault, and the offset in the text of the word that has it."""
+    """Its arguments are the cause, with {} for the faulty word, and that word's offset in the text."""
 
 
 cdef inline bint ends_word(char character) noexcept nogil:
@@ -40,8 +40,7 @@ cdef class Parser:
     cdef int64_t n_rows, n_entries, n_bytes, expected_bytes
     cdef int64_t min_index, max_index
     cdef bint needs_labels
-    cdef const char* fault
-    cdef const char* faulty_word
+    cdef const char* text
 
     def __init__(self, int32_t min_index, int32_t max_index, bint needs_labels, int64_t expected_bytes):
         self.min_index, self.max_index, self.needs_labels = min_index, max_index, needs_labels
@@ -53,14 +52,12 @@ cdef class Parser:
         if not text.endswith((b"\n", b"\r")):  # every scan below stops at a line end, and only there
             raise ValueError("the text must end with a line end")
         self.make_room(len(text) // 2 + 1, len(text) // 4 + 1)  # a row takes 2 bytes or more, an entry 4
-        cdef const char* start = text
-        cdef const char* end = start + len(text)
-        cdef const char* p = start
+        self.text = text
+        cdef const char* p = text
+        cdef const char* end = p + len(text)
         with nogil:
-            while p != NULL and p < end:
+            while p < end:
                 p = self.parse_line(p)
-        if p == NULL:
-            raise ParseError(self.fault.decode(), self.faulty_word - start)
         self.n_bytes += len(text)
 
     def finish(self):
@@ -88,37 +85,32 @@ cdef class Parser:
         self.labels, self.row_starts = &labels[0], &row_starts[0]
         self.indices, self.values = &indices[0], &values[0]
 
-    cdef const char* fail(self, const char* fault, const char* word) noexcept nogil:
-        self.fault, self.faulty_word = fault, word
-        return NULL
+    cdef int fail(self, const char* cause, const char* word) except -1 with gil:
+        raise ParseError(cause.decode(), word - self.text)
 
-    cdef const char* parse_line(self, const char* p) noexcept nogil:
-        """Each of these methods returns the end of what it has read, or NULL after a fault."""
+    cdef const char* parse_line(self, const char* p) except NULL nogil:
+        """Each of these methods returns the end of what it has read."""
         p = skip_blanks(p)
         if p[0] not in b"\r\n#":
-            p = self.parse_label(p)
-            if p != NULL:
-                p = self.parse_entries(skip_query_id(skip_blanks(p)))
-            if p == NULL:
-                return NULL
+            p = self.parse_entries(skip_query_id(skip_blanks(self.parse_label(p))))
             self.n_rows += 1
             self.row_starts[self.n_rows] = self.n_entries
         while p[0] not in b"\r\n":
             p += 1
         return p + 1
 
-    cdef const char* parse_label(self, const char* word) noexcept nogil:
+    cdef const char* parse_label(self, const char* word) except NULL nogil:
         cdef const char* p = parse_number(word, &self.labels[self.n_rows])
         if p != NULL and ends_word(p[0]):
             return p
         if p == NULL or p[0] != c':':
-            return self.fail("label", word)
+            self.fail("the label {} is not one finite number", word)
         if self.needs_labels:
-            return self.fail("no label", word)
+            self.fail("the row starts with {} and has no label", word)
         self.labels[self.n_rows] = NAN
         return word
 
-    cdef const char* parse_entries(self, const char* p) noexcept nogil:
+    cdef const char* parse_entries(self, const char* p) except NULL nogil:
         cdef int32_t* indices = self.indices + self.n_entries
         cdef double* values = self.values + self.n_entries
         cdef int64_t min_index = self.min_index, max_index = self.max_index
@@ -131,14 +123,15 @@ cdef class Parser:
                 index = 10 * index + (p[0] - c'0')
                 p += 1
             if index > max_index:
-                return self.fail("large index", word)
+                self.fail("the index in {} is above the limit of {limit:,}", word)
             if p == word or p[0] != c':':
-                return self.fail("pair", word)
+                self.fail("expected index:value with a whole index of 0 or more, but found {}", word)
             if index < min_index:
-                return self.fail("small index", word)
+                self.fail("{} has index 0, but columns are counted from 1; "
+                          "if they start at 0, give --index-base 0, also when fitting", word)
             p = parse_number(p + 1, &values[count])
             if p == NULL or not ends_word(p[0]):
-                return self.fail("value", word)
+                self.fail("the value in {} is not a finite number", word)
             indices[count] = <int32_t>index
             count += 1
             p = skip_blanks(p)

@@ -73,7 +73,7 @@ def check_supposed_target(tables: Sequence[Table], plan: Plan, schema: Schema, t
     for table in tables:
         if (at := plan.supposed.get(table.heading.source)) is None:
             continue
-        words = {gist(str(cell)) for cell in table.columns[at][:1000].drop_null().to_pylist()} - {""}
+        words = set(map(gist, table.columns[at][:1000].drop_null().cast("large_string").to_pylist())) - {""}
         source, advice = table.heading.source, f"--target {at + 1} confirms it, and --ignore names another"
         if classes and words and not words & classes:
             raise source.error(f"column {at + 1} would be the target, but holds no known class; {advice}")

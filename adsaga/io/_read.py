@@ -185,7 +185,7 @@ def _read_tables(parts: Sequence[Part], formats: dict[Source, str], options: Opt
     def load(part: Part, *, seek: bool) -> Any:
         if formats[part.source] == "csv":
             return read_csv_part(part, options, team, seek=seek)
-        return read_typed_part(part, formats[part.source])
+        return read_typed_part(part, formats[part.source], team)
 
     try:
         tables = team.run(lambda: [load(part, seek=True) for part in parts])

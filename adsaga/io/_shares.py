@@ -3,15 +3,17 @@
 import glob
 import hashlib
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 from adsaga.io._sources import Part, Source, find_source, share_out
 from adsaga.io._team import Team
 
-_SAMPLE_BYTES, _CHUNK_BYTES = 2**12, 2**22
+_SAMPLE_BYTES = 2**12
 _ADVICE = "If each rank has its own part of the data, give --local-files"
 
 
@@ -59,30 +61,20 @@ def _find_sources(names: Sequence[str], are_local: bool, team: Team, cleanup: Ex
 
 def _check_all_agree(sources: Sequence[Source], team: Team) -> None:
     """Ranks that cut different files as if they were one would lose rows."""
-
-    def require_equal(views: list[list[object]]) -> None:
-        for rank, view in enumerate(views):
-            if view != views[0]:
-                pairs = enumerate(zip(view, views[0], strict=False))
-                source = sources[min(next((at for at, (a, b) in pairs if a != b), 0), len(sources) - 1)]
-                raise source.error(f"rank {rank} sees other files than rank 0; all need the same. {_ADVICE}")
-
-    stamps = team.run(lambda: [_stamp(source) for source in sources])
+    stamps = team.run(lambda: [_stamp(source, team) for source in sources])
     if len(set(team.gather(lambda: hashlib.sha256(repr(stamps).encode()).digest()))) == 1:
         return
-    everyones = team.gather(lambda: stamps)
-    require_equal([[stamp.looks for stamp in some] for some in everyones])
-    # Copies on the nodes' own disks may differ anywhere.
-    are_copies = [len(set(alike)) > 1 for alike in zip(*everyones, strict=True)]
-    files = list(zip(sources, are_copies, strict=True))
-    require_equal(team.gather(lambda: [is_copy and _digest(source, team) for source, is_copy in files]))
+    # They may be copies on the nodes' own disks, which can differ anywhere.
+    for rank, digests in enumerate(everyones := team.gather(lambda: [_digest(it, team) for it in sources])):
+        for at in (at for at, (a, b) in enumerate(zip_longest(digests, everyones[0])) if a != b):
+            cause = f"rank {rank} sees other files than rank 0; all need the same. {_ADVICE}"
+            raise sources[min(at, len(sources) - 1)].error(cause)
 
 
 def _check_all_differ(sources: Sequence[Source], team: Team) -> None:
     """A file that two ranks read whole would count twice."""
-    stamps = team.run(lambda: {source: _stamp(source) for source in sources if source.size})
+    stamps = team.run(lambda: {source: _stamp(source, team) for source in sources if source.size})
     owners: dict[_Stamp, tuple[int, Source]] = {}
-    lookalikes: dict[tuple[int, bytes], set[int]] = {}
     for rank, some in enumerate(team.gather(lambda: stamps)):
         for source, stamp in some.items():
             owner, original = owners.setdefault(stamp, (rank, source))
@@ -91,8 +83,8 @@ def _check_all_differ(sources: Sequence[Source], team: Team) -> None:
                     f"this is also {original.name}, so its rows would count twice. Give each rank its own "
                     "files, as with {rank} in their names, or leave out --local-files"
                 )
-            lookalikes.setdefault(stamp.looks, set()).add(rank)
-    suspects = [source for source, stamp in stamps.items() if len(lookalikes[stamp.looks]) > 1]
+    n_alike = Counter(stamp.looks for stamp in owners)
+    suspects = [source for source, stamp in stamps.items() if n_alike[stamp.looks] > 1]
     originals: dict[bytes, str] = {}
     for digests in team.gather(lambda: {source.name: _digest(source, team) for source in suspects}):
         for name, digest in digests.items():
@@ -100,20 +92,17 @@ def _check_all_differ(sources: Sequence[Source], team: Team) -> None:
                 team.warn(f"The rows of {originals[digest]} count more than once, as {{}} is a copy", name)
 
 
-def _stamp(source: Source) -> _Stamp:
-    sample = hashlib.sha256()
-    with open(source.path, "rb") as file:
-        status = os.fstat(file.fileno())
-        for start in 0, source.size // 2, max(source.size - _SAMPLE_BYTES, 0):
-            file.seek(start)
-            sample.update(file.read(_SAMPLE_BYTES))
-    return _Stamp((source.size, sample.digest()), (status.st_ino, status.st_mtime_ns, status.st_ctime_ns))
+def _stamp(source: Source, team: Team) -> _Stamp:
+    starts = 0, source.size // 2, max(source.size - _SAMPLE_BYTES, 0)
+    sample, status = _digest(source, team, starts, _SAMPLE_BYTES), os.stat(source.path)
+    return _Stamp((source.size, sample), (status.st_ino, status.st_mtime_ns, status.st_ctime_ns))
 
 
-def _digest(source: Source, team: Team) -> bytes:
+def _digest(source: Source, team: Team, starts: Sequence[int] = (), n_bytes: int = 2**22) -> bytes:
+    """Of so many bytes from each start, or else of the whole file."""
     digest = hashlib.sha256()
     with open(source.path, "rb") as file:
-        while chunk := file.read(_CHUNK_BYTES):
+        for start in starts or range(0, source.size, n_bytes):
             team.stop_if_abandoned()
-            digest.update(chunk)
+            digest.update(os.pread(file.fileno(), n_bytes, start))
     return digest.digest()

@@ -86,10 +86,6 @@ class Part:
     stop: int
     report: Callable[[float], None] = lambda fraction: None
 
-    @property
-    def is_whole(self) -> bool:
-        return self.stop - self.start == self.source.size
-
     def rows(self, n_rows: int) -> slice:
         return slice(n_rows * self.start // self.source.size, n_rows * self.stop // self.source.size)
 

@@ -49,16 +49,16 @@ class TextFile:
     """A source as bytes in which ASCII stands for itself: other encodings are turned into UTF-8."""
 
     def __init__(self, source: Source, encoding: str | None = None, team: Team | None = None) -> None:
-        self.source, self._team, self._whole = source, team or Team(), Part(source, 0, source.size)
+        self.source, self._team, self.whole = source, team or Team(), Part(source, 0, source.size)
         head, self.has_warned = source.head(256), False
         self._bom_size = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
         encoding = next((name for mark, name in _EVIDENT_ENCODINGS.items() if re.match(mark, head)), encoding)
         self._encoding = encoding and codecs.lookup(encoding).name.removesuffix("-sig")
         self._is_wide = "\n".encode(self._encoding or "utf-8") != b"\n"
 
-    def head(self, n_bytes: int = 2**16) -> Block:
+    def head(self, n_bytes: int) -> bytes:
         """The first bytes, which may end in the middle of a line."""
-        return Block(b"".join(self._chunks(self._whole, self._bom_size, n_bytes, n_bytes)), self._bom_size)
+        return b"".join(self._chunks(self.whole, self._bom_size, n_bytes, n_bytes))
 
     def blocks(
         self, part: Part, begin: int = 0, ends: _Cutter = end_of_lines, size: int = 0, *, seek: bool = True
@@ -69,7 +69,7 @@ class TextFile:
         """
         seek = seek and self.source.decompressor is None and not self._is_wide
         start, stop = max(begin, self._bom_size), None
-        if seek and not part.is_whole:
+        if seek:
             start = max(start, part.start and self._next_line_start(part.start))
             stop = self._next_line_start(part.stop) if part.stop < self.source.size else None
         chunks = self._chunks(part, start, stop, size or BLOCK_BYTES)
@@ -94,7 +94,7 @@ class TextFile:
     def error(self, cause: str, offset: int) -> DataError:
         """An error at the line that holds `offset`. Lines are counted only now, so reading need not."""
         line, previous = 1, b""
-        for chunk in self._chunks(self._whole, 0, offset, BLOCK_BYTES):
+        for chunk in self._chunks(self.whole, 0, offset, BLOCK_BYTES):
             line += count_lines(chunk) - (previous.endswith(b"\r") and chunk.startswith(b"\n"))
             previous = chunk
         return self.source.error(cause, f"line {line}")
@@ -117,24 +117,19 @@ class TextFile:
             raise self.source.error(f"the text is not {self._encoding}, or is cut short") from None
 
     def _cut(self, chunks: Iterator[bytes], offset: int, ends: _Cutter, *, is_last: bool) -> Iterator[Block]:
-        pending: list[bytes] = []
-        n_pending = n_searched = 0
+        text, n_searched = b"", 0
         for chunk in chunks:
-            pending.append(chunk)
-            n_pending += len(chunk)
-            if n_pending < min(2 * n_searched, MAX_LINE_BYTES + 1):
-                continue  # searching a long line again only when it has doubled keeps the time linear
-            text = b"".join(pending)
+            text += chunk
+            if len(text) < min(2 * n_searched, MAX_LINE_BYTES + 1):
+                continue  # a long line is searched again only when it has doubled
             if end := ends(text):
                 yield Block(text[:end], offset)
-            offset += end
-            pending = [text[end:]]
-            n_pending = n_searched = len(text) - end
-            if n_pending > MAX_LINE_BYTES:
-                cause = "a quoted cell" if end_of_lines(pending[0]) else "the line"
+            text, offset = text[end:], offset + end
+            if (n_searched := len(text)) > MAX_LINE_BYTES:
+                cause = "a quoted cell" if end_of_lines(text) else "the line"
                 raise self.error(f"{cause} is longer than the limit of {MAX_LINE_BYTES >> 20} MiB", offset)
-        if n_pending:
-            text = b"".join(pending).removesuffix(b"\n") + b"\n"
+        if text:
+            text = text.removesuffix(b"\n") + b"\n"
             if (end := ends(text)) < len(text):
                 if not is_last:
                     raise CutInsideRecord

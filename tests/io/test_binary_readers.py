@@ -10,7 +10,7 @@ import pytest
 from pyarrow import parquet
 from scipy import sparse
 
-from adsaga.io import DataError, read
+from adsaga.io import DataError, DataWarning, read
 
 X = np.array([[1.0, 0, 2], [0, 3, 0], [4, 0, 0], [0, 5, 6]])
 y = np.array([0.0, 1, 0, 1])
@@ -86,6 +86,33 @@ def test_a_column_of_lists_must_be_ignored(tmp_path):
         read(tmp_path / "table", ignore="tags")
 
 
+def test_arrays_that_are_passed_over_are_a_warning(tmp_path):
+    np.savez(tmp_path / "data.npz", X=X, labels=y, weights=y)
+    with pytest.warns(DataWarning, match="Passed over 'labels', 'weights' in"):
+        read(tmp_path / "data.npz")
+
+
+def test_a_sparse_matrix_that_is_too_narrow_is_a_warning(tmp_path):
+    sparse.save_npz(tmp_path / "new.npz", sparse.csr_matrix(X))
+    with pytest.warns(DataWarning, match="Padded .* with zeros to 5 columns"):
+        assert read(tmp_path / "new.npz", schema={"n_features": 5}, with_target=False).X.shape == (4, 5)
+
+
+def test_bytes_are_read_as_text(tmp_path):
+    labels = ["no", "sí", "no", "sí"]
+    save_sparse(tmp_path / "sparse.npz", y=np.char.encode(labels, "utf-8"))
+    assert read(tmp_path / "sparse.npz").y.tolist() == labels
+    np.save(tmp_path / "data.npy", np.char.encode(np.c_[X.astype(str), labels], "utf-8"))
+    schema = read(tmp_path / "data.npy").schema
+    np.testing.assert_array_equal(read(tmp_path / "data.npy", schema=schema, with_target=False).X, X)
+
+
+def append_arrays(path):
+    with path.open("wb") as file:
+        np.save(file, X[:2])
+        np.save(file, X[2:])
+
+
 def write_spreadsheet(path):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("[Content_Types].xml", "")
@@ -104,6 +131,7 @@ def write_spreadsheet(path):
         (lambda path: save_sparse(path, data=[1, 2, np.inf, 4, 5, 6]), "row 2: a value is NaN or infinite"),
         (lambda path: sparse.save_npz(path, sparse.csc_matrix(X)), "needs an array named y"),
         (lambda path: path.write_bytes(gzip.compress(b"\x93NUMPY")), "only text may be compressed"),
+        (append_arrays, "more follows the first array"),
         (write_spreadsheet, "spreadsheet; save it as CSV"),
     ],
 )

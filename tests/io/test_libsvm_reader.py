@@ -79,10 +79,12 @@ def test_numbers_round_as_python_rounds_them(tmp_path):
         (value,) = struct.unpack("d", struct.pack("Q", rng.randrange(0x7FE << 52)))
         with localcontext(prec=800):
             tie = (Decimal(value) + Decimal(np.nextafter(value, np.inf))) / 2
+        near = Decimal(2 * rng.getrandbits(52) + 2**53 + 1) / 2 ** rng.choice([0, 1, 2, rng.randrange(90)])
         words += [
             repr(value),
             f"{tie:.{rng.randint(15, 22)}e}",
             f"{rng.getrandbits(64)}e{rng.randint(-30, 30)}",
+            f"{near:.{rng.randint(15, 18)}e}",
         ]
     (tmp_path / "numbers").write_text("".join(f"{word} 1:1\n" for word in words))
     assert (

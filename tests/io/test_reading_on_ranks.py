@@ -123,7 +123,7 @@ def test_files_of_like_size_go_whole_to_one_rank_each():
     for rank, source in enumerate(sources):
         (part,) = share_out(sources, rank, 4, lambda fraction: None)
         assert part.source == source
-        assert part.is_whole
+        assert (part.start, part.stop) == (0, part.source.size)
 
 
 @pytest.mark.parametrize(
