@@ -90,9 +90,9 @@ class Hessian:
         metric = _core.HessianMetric(np.repeat(problem.ridge, problem.loss.width), blocks)
         return cls(working_set, recipe, metric, grams if recipe.will_update else None)
 
-    def request_update(self, table_is_full: bool) -> None:
-        """Have each shard estimate its part again, where its table now stands. Nobody waits for it."""
-        self.working_set.problem.shards.poll(_update, self.recipe, table_is_full)
+    def request_update(self, x: Floats, table_is_full: bool) -> None:
+        """Have each shard estimate its part again, at x. Nobody waits for it."""
+        self.working_set.problem.shards.poll(_update, self.recipe, x, table_is_full)
 
     def updated(self, x: Floats, gradient: Floats) -> "Hessian":
         """With the latest part from each shard that has answered."""
@@ -112,15 +112,16 @@ def _estimate(shard: Shard, recipe: Recipe) -> Floats:
     return grams
 
 
-def _update(shard: Shard, recipe: Recipe, table_is_full: bool) -> Floats:
+def _update(shard: Shard, recipe: Recipe, x: Floats, table_is_full: bool) -> Floats:
+    """The table lags behind x, but it is good enough to draw the sample by."""
     slopes = shard.entries if table_is_full else np.where(shard.entries == 0, shard.slopes, shard.entries)
     sample = shard.state(Sample)
     before = sample.grams
-    sample.grams = _sample_grams(shard, recipe, shard.loss.curvature(slopes, shard.targets))
+    sample.grams = _sample_grams(shard, recipe, shard.loss.curvature(slopes, shard.targets), x)
     return sample.grams - before
 
 
-def _sample_grams(shard: Shard, recipe: Recipe, curvature: Floats) -> Floats:
+def _sample_grams(shard: Shard, recipe: Recipe, curvature: Floats, x: Floats | None = None) -> Floats:
     loss, sample = shard.loss, shard.state(Sample)
     if sample.row_norms is None:
         sample.row_norms = shard.squared_norms(recipe.scales)
@@ -129,11 +130,21 @@ def _sample_grams(shard: Shard, recipe: Recipe, curvature: Floats) -> Floats:
     # Curved rows are favoured, and so are those with rare columns.
     wanted = tuning.SAMPLING_FLOOR, recipe.fraction * shard.n_rows, shard.random.random()
     sample.rows, chances = _core.draw_by_importance(importance, sample.row_norms, *wanted)
-    sample.curvature = curvature.take(sample.rows, axis=0) / chances[:, None]
+    drawn = curvature.take(sample.rows, axis=0) if x is None else _curvature_at(shard, sample.rows, x)
+    sample.curvature = drawn / chances[:, None]
     norms = sample.row_norms[sample.rows] if recipe.coupled and recipe.thins_pairs else None
     return weighted_grams(
         shard, sample.rows, sample.curvature, recipe.columns, recipe.coupled, recipe.dtype, norms
     )
+
+
+def _curvature_at(shard: Shard, rows: Indices, x: Floats) -> Floats:
+    margins, targets = shard.multiply(rows, x), shard.targets[rows]
+    if shard.offset is not None:
+        margins += shard.offset[rows, None]
+    slopes = np.empty_like(margins)
+    _core.evaluate_losses(shard.loss.kernel(), margins, targets, shard.weights[rows], slopes)
+    return shard.loss.curvature_at(margins, slopes, targets)
 
 
 def weighted_grams(

@@ -1,7 +1,7 @@
 """ADSAGA in Newton's metric, for few columns. Lengths are in units of Newton's own step.
 
 While the table's mean shrinks as it should, the fit needs no check until its last: the shards estimate their
-parts of the Hessian from their tables, and the server steps by the latest that it has from each.
+parts of the Hessian between blocks, and the server steps by the latest that it has from each.
 """
 
 import math
@@ -24,7 +24,8 @@ class PreconditionedSaga(LinearSolver):
     def __init__(self, workspace: Workspace, x: Floats) -> None:
         super().__init__(workspace, x)
         problem = self.problem
-        self.stride, self.decrement, self.epochs_left = Stride(), np.inf, 0.0
+        self.stride, self.epochs_left = Stride(), 0.0
+        self.epoch_before: tuple[Floats, Floats] | None = None  # the model and the table's mean
         self.server: _core.GradientServer | None = None  # None while the table is not of this run
         self.has_all_columns = not WorkingSet.whole(problem).is_worth_pruning
         is_cold = not self.epochs and np.array_equal(x, problem.constant_model())
@@ -90,21 +91,26 @@ class PreconditionedSaga(LinearSolver):
 
     def _may_go_on_unchecked(self) -> bool:
         """The table's mean stands in for the gradient. Asks for a new Hessian if that should pay."""
-        model, (x, mean), before = self.model, self._x_and_mean(), self.decrement
+        model, (x, mean) = self.model, self._x_and_mean()
         is_trusted = self.has_all_columns and model.is_complete and not self.stride.n_setbacks
         if not (is_trusted and np.abs(x).max() < HUGE):
             return False
-        self.decrement = abs(self.problem.penalty.descent(x, mean, model.hessian.metric.moved(x, mean)))
+        # Both in the latest metric, or a better estimate would look like a setback.
+        before = self._decrement(*self.epoch_before) if self.epoch_before else np.inf
+        decrement, self.epoch_before = self._decrement(x, mean), (x, mean)
+        contraction = decrement / max(before, TINY)
         # A check that fails costs more than an epoch, so aim well below what is wanted.
-        contraction = self.decrement / max(before, TINY)
         wanted_gap = self._wanted_gap(model.check.objective) / tuning.ORDER
-        if not contraction < 1 - tuning.SUFFICIENT_GAIN or self.decrement < wanted_gap:
+        if not contraction < 1 - tuning.SUFFICIENT_GAIN or decrement < wanted_gap:
             return False
-        pays = policy.renews_hessian(contraction or 1, self.decrement / wanted_gap, model.spent / model.cost)
+        pays = policy.renews_hessian(contraction or 1, decrement / wanted_gap, model.spent / model.cost)
         if pays and not self.problem.loss.is_quadratic:
-            model.hessian.request_update(table_is_full=before < np.inf)
+            model.hessian.request_update(x, table_is_full=before < np.inf)
             model.spent = 0.0
         return True
+
+    def _decrement(self, x: Floats, gradient: Floats) -> float:
+        return abs(self.problem.penalty.descent(x, gradient, self.model.hessian.metric.moved(x, gradient)))
 
     def check(self) -> Estimate:
         problem, model = self.problem, self.workspace.model
