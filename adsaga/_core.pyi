@@ -338,6 +338,7 @@ class LazyWorker(Worker):
     ) -> None: ...
 
 class LocalStepServer(Server):
+    lag: float
     motion: float
     def __init__(
         self,

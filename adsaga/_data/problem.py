@@ -91,7 +91,9 @@ class Problem:
 
     def check(self, x: Floats, with_gradient: bool = True) -> Check:
         """One pass over the rows. Each shard keeps its margins and slopes until the next."""
-        total, gradient = self.shards.ask(Shard.evaluate, x, with_gradient)
+        return self.check_from(x, *self.shards.ask(Shard.evaluate, x, with_gradient))
+
+    def check_from(self, x: Floats, total: float, gradient: Floats) -> Check:
         with np.errstate(over="ignore", invalid="ignore"):  # the caller deals with a point that diverged
             loss = total / self.n_rows
             gradient /= self.n_rows

@@ -138,4 +138,4 @@ class MessageCost:
 
 
 BETWEEN_THREADS = MessageCost(0.0, 1000.0, 5.0)
-BETWEEN_PROCESSES = MessageCost(0.0, 1e5, 10.0)
+BETWEEN_PROCESSES = MessageCost(0.0, 3e5, 10.0)

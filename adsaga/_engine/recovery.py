@@ -70,6 +70,20 @@ class Caution:
     least_cap: float
     overcorrection: float
     rank: int = 0  # directions to deflate, apart from those that the workers' delay calls for
+    messages: float = 2 * tuning.MIN_MESSAGES  # in a pass, that are sent at any price to keep the cap low
+    unforced: "Caution | None" = None  # what this was before too few messages raised its cap
+
+    def forced_to(self, cap: float, messages: float) -> "Caution":
+        return replace(self, cap=cap, least_cap=cap, messages=messages, unforced=self.unforced or self)
+
+    def with_enough_messages(self, epochs_left: float) -> "Caution":
+        """A high cap costs nothing on unrelated columns. On others, it costs more than messages do."""
+        is_sparing = 2 * self.messages <= tuning.NEEDED_MESSAGES
+        if self.unforced is None or not is_sparing or 2 * epochs_left < tuning.EASY_EPOCHS:
+            return self
+        return replace(
+            self.unforced, overcorrection=self.overcorrection, rank=self.rank, messages=tuning.NEEDED_MESSAGES
+        )
 
     def after_divergence(self, has_blown_up: bool) -> "Caution":
         """Delayed messages overshot: allow fewer rows under way, and at worst shorten the steps too."""

@@ -27,7 +27,7 @@ EASY_EPOCHS = 15
 MESSAGE_OVERHEAD = 0.1
 #: With fewer messages in a pass, workers hear too little of each other and of the server.
 MIN_MESSAGES = 4
-#: Up to this many are sent at any price, if the other remedy is shorter steps.
+#: Up to this many are sent at any price, once shorter steps have proved a slow remedy.
 NEEDED_MESSAGES = 48
 #: A worker rests when it is this many passes ahead of the slowest, whose stale entries it would only follow.
 MAX_LEAD = 1.0

@@ -41,6 +41,7 @@ cdef class LocalStepWorker(Worker):
     cdef int64_t turn
     cdef double threshold, row_share, common_step, intercept_step, motion
     cdef const double *uneven_steps  # NULL if the columns share one step, which saves a load for each entry
+    cdef Py_ssize_t first_even  # the place from which the steps are all alike, or 0 if that is of no use
     cdef const ColumnPenalty *penalties  # NULL if `threshold` says all
     cdef const int32_t *dense_places  # NULL unless dense rows must be scattered
     cdef double *intercepts
@@ -85,6 +86,8 @@ cdef class LocalStepWorker(Worker):
         if sums.renumbers and self.matrix.is_sparse:
             self.projections = projections = np.empty((stop - start, self.rank))
             self.matrix = renumbered(self.table, start, stop, sums, own, projections)
+            if self.uneven_steps != NULL and self.width == 1 and self.private is None:
+                self.first_even = sums.first_even_place()
         elif sums.renumbers:
             places = np.asarray(sums.places)
             self.own_places = np.where(places < sums.n_private, places + own, places)
@@ -192,10 +195,14 @@ cdef class LocalStepWorker(Worker):
             double_columns(&row, &self.columns[0])
         for k in range(width):
             margins[k] = slopes[k] = 0
-        if self.penalties == NULL:
-            length = simd.prox_dot(&row, sums, self.uneven_steps, width, self.threshold, margins)
-        else:
+        if self.penalties != NULL:
             length = self.prox_dot_by_column(&row, margins)
+        elif self.first_even:
+            length = simd.prox_dot_few_steps(
+                &row, sums, self.uneven_steps, self.first_even, self.threshold, margins
+            )
+        else:
+            length = simd.prox_dot(&row, sums, self.uneven_steps, width, self.threshold, margins)
         # The rest of the step finds its data in cache, which leaves the memory system free for this.
         self.matrix.prefetch_model(next_row, sums, self.stride)
         self.matrix.prefetch_values(upcoming)
@@ -250,6 +257,7 @@ cdef class LocalStepServer(Server):
     """
 
     cdef public double motion
+    cdef readonly double lag  # about what the model's lag behind the table added to the gap, at the last pull
     cdef Sums sums  # renumbered if there are tiers, so that their slices are contiguous
     cdef double[::1] g, anchors, work
     cdef Tiers tiers
@@ -302,6 +310,7 @@ cdef class LocalStepServer(Server):
     cdef void pull(self, double length) noexcept nogil:
         """Move the anchors, and the sums with them, towards the ones at which x would rest."""
         cdef Py_ssize_t chunk, p
+        self.lag = 0
         self.sums.update_projections()
         for chunk in range((self.n_pulled + CHUNK - 1) // CHUNK):
             self.sums.lock(chunk * CHUNK)
@@ -330,6 +339,7 @@ cdef class LocalStepServer(Server):
             if move != 0:  # most are, under an L1 penalty, and threads keep those lines in cache
                 anchor[k] += length * move
                 g[k] += length * move
+                self.lag += move * move * (1 / penalty.curvature if penalty.curvature else step) / 2
 
     cdef inline void deflate(self, Py_ssize_t p) noexcept nogil:
         """work = row p of W s."""

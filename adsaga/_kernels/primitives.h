@@ -125,7 +125,8 @@ TARGET static double PRIMITIVE(dot_and_add)(const void *row, const void *earlier
  * threshold, and the branch is a coin toss. It is inlined once for each choice of NULL arguments. */
 TARGET static inline __attribute__((always_inline)) double PRIMITIVE(prox_dot_one)(
     const double *a, const int32_t *at, ptrdiff_t n, const double *sums, const double *steps,
-    double threshold, double *margin) {
+    ptrdiff_t last, double threshold, double *margin) {
+#define STEP(j) steps[last >= 0 && (j) > last ? last : (j)]
     Lanes margins = {0}, reaches = {0}, limit = {threshold, threshold, threshold, threshold};
     ptrdiff_t t = 0;
     for (; t + 4 <= n; t += 4) {
@@ -133,7 +134,7 @@ TARGET static inline __attribute__((always_inline)) double PRIMITIVE(prox_dot_on
         ptrdiff_t j2 = at ? at[t + 2] : t + 2, j3 = at ? at[t + 3] : t + 3;
         Lanes values = *(const Lanes *)(a + t), scaled = values;
         Lanes sum = {sums[j0], sums[j1], sums[j2], sums[j3]};
-        if (steps) scaled *= (Lanes){steps[j0], steps[j1], steps[j2], steps[j3]};
+        if (steps) scaled *= (Lanes){STEP(j0), STEP(j1), STEP(j2), STEP(j3)};
         Masks sign = (Masks)sum & INT64_MIN, moves = (Lanes)((Masks)sum ^ sign) >= limit;
         scaled = (Lanes)((Masks)scaled & moves);
         margins += scaled * (sum - (Lanes)((Masks)limit | sign));
@@ -143,11 +144,19 @@ TARGET static inline __attribute__((always_inline)) double PRIMITIVE(prox_dot_on
     *margin += (margins[0] + margins[1]) + (margins[2] + margins[3]);
     for (; t < n; t++) {
         ptrdiff_t j = at ? at[t] : t;
-        double scaled = steps ? a[t] * steps[j] : a[t];
+        double scaled = steps ? a[t] * STEP(j) : a[t];
         *margin += scaled * shrink(sums[j], threshold);
         reach += scaled * a[t] * (fabs(sums[j]) >= threshold);
     }
     return reach;
+#undef STEP
+}
+
+/* prox_dot for one output and a sparse row, if all steps from the `last` on are equal. The rest stay in cache. */
+TARGET static double PRIMITIVE(prox_dot_few_steps)(const Row *row, const double *sums, const double *steps,
+                                                   uint32_t last, double threshold, double *margin) {
+    if (!row->columns || !steps) __builtin_unreachable();
+    return PRIMITIVE(prox_dot_one)(row->values, row->columns, row->length, sums, steps, last, threshold, margin);
 }
 
 /* margins += row . (steps * shrink(sums, threshold)), where NULL steps are all 1. Returns the sum of
@@ -159,11 +168,11 @@ TARGET static double PRIMITIVE(prox_dot)(const Row *row, const double *restrict 
     const int32_t *at = row->columns;
     ptrdiff_t n = row->length;
     if (width == 1 && at)
-        return steps ? PRIMITIVE(prox_dot_one)(a, at, n, sums, steps, threshold, margins)
-                     : PRIMITIVE(prox_dot_one)(a, at, n, sums, NULL, threshold, margins);
+        return steps ? PRIMITIVE(prox_dot_one)(a, at, n, sums, steps, -1, threshold, margins)
+                     : PRIMITIVE(prox_dot_one)(a, at, n, sums, NULL, -1, threshold, margins);
     if (width == 1)
-        return steps ? PRIMITIVE(prox_dot_one)(a, NULL, n, sums, steps, threshold, margins)
-                     : PRIMITIVE(prox_dot_one)(a, NULL, n, sums, NULL, threshold, margins);
+        return steps ? PRIMITIVE(prox_dot_one)(a, NULL, n, sums, steps, -1, threshold, margins)
+                     : PRIMITIVE(prox_dot_one)(a, NULL, n, sums, NULL, -1, threshold, margins);
     if (threshold == 0) return PRIMITIVE(dot_many)(row, sums, steps, width, margins);
     double reach = 0;
     for (ptrdiff_t t = 0; t < n; t++) {
@@ -321,6 +330,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(add_product),
     PRIMITIVE(dot_and_add),
     PRIMITIVE(prox_dot),
+    PRIMITIVE(prox_dot_few_steps),
     PRIMITIVE(widen),
     PRIMITIVE(subtract),
     PRIMITIVE(add_moments),

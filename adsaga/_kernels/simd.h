@@ -31,6 +31,7 @@ typedef struct {
     void (*add_product)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, double *);
     double (*dot_and_add)(const void *, const void *, int, ptrdiff_t, const double *, const double *, double, double *);
     double (*prox_dot)(const Row *, const double *, const double *, ptrdiff_t, double, double *);
+    double (*prox_dot_few_steps)(const Row *, const double *, const double *, uint32_t, double, double *);
     void (*widen)(const float *, ptrdiff_t, double *);
     void (*subtract)(const Row *, const double *, double *);
     void (*add_moments)(const double *, ptrdiff_t, double, double *, double *);

@@ -29,6 +29,9 @@ cdef extern from "_kernels/simd.h" nogil:
         double (*prox_dot)(
             const Row *, const double *, const double *, Py_ssize_t, double, double *
         ) noexcept nogil
+        double (*prox_dot_few_steps)(
+            const Row *, const double *, const double *, unsigned int, double, double *
+        ) noexcept nogil
         void (*widen)(const float *, Py_ssize_t, double *) noexcept nogil
         void (*subtract)(const Row *, const double *, double *) noexcept nogil
         void (*add_moments)(const double *, Py_ssize_t, double, double *, double *) noexcept nogil

@@ -96,6 +96,13 @@ cdef class Sums:
             return self.steps[place]
         return self.intercept_step if place == self.intercept else self.first_step
 
+    cdef Py_ssize_t first_even_place(self) noexcept nogil:
+        """From here on, all places have one step, as uncapped columns do."""
+        cdef Py_ssize_t place = self.n_places - 1
+        while place and self.steps[place - 1] == self.steps[place]:
+            place -= 1
+        return place
+
     cdef inline double *projections(self) noexcept nogil:
         return &self.values[self.n_places * self.width]
 

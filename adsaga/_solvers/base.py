@@ -13,7 +13,7 @@ from adsaga._engine.settings import Settings
 from adsaga._engine.solver import Solver
 from adsaga._engine.stopping import Estimate
 from adsaga._objective.certificate import Certificate, Check
-from adsaga._solvers.dual_points import balanced_point
+from adsaga._solvers.dual_points import check_with_table
 from adsaga._solvers.quadratic_model import QuadraticModel
 from adsaga._types import TINY, Floats
 
@@ -92,10 +92,10 @@ class LinearSolver(Solver[Estimate]):
         return Estimate(best.x, best.objective, gap, latest.excess)
 
     def _glance_at(self, x: Floats) -> Estimate:
-        check = self.problem.check(x, with_gradient=False)
+        check, dual = check_with_table(self.problem, x)
         certificate = Certificate(self.problem.penalty, self.certificate.lower_bound)
-        if np.isfinite(check.objective):
-            certificate.offer(check, balanced_point(self.problem, check, from_table=True))
+        if dual is not None:
+            certificate.offer(check, dual)
         return Estimate(x, check.objective, certificate.gap(check.objective), np.inf)
 
 

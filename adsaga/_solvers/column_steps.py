@@ -85,10 +85,10 @@ class ColumnSteps:
     def rank(self) -> int:
         return self.deflation.shape[1]
 
-    @property
-    def head(self) -> np.ndarray:
-        """The tiers that may be stiff, and all before them."""
-        return self.columns[: self.bounds[np.flatnonzero(self.tier_stiffness > 1).max(initial=0) + 1]]
+    def head(self, level: float = 0.0) -> np.ndarray:
+        """The tiers that may be stiff by themselves, or beside this level, and all before them."""
+        is_stiff = self.tier_stiffness > max(level / 2, 1)
+        return self.columns[: self.bounds[np.flatnonzero(is_stiff).max(initial=0) + 1]]
 
     @cached_property
     def tier_is_pulled(self) -> np.ndarray:
@@ -103,7 +103,7 @@ class ColumnSteps:
 
     def deflated(self, rank: int, level: float, random: np.random.Generator) -> "ColumnSteps":
         """Bring up to `rank` directions down to `level`, or to the next one's stiffness if that is more."""
-        problem, head = self.problem, self.head
+        problem, head = self.problem, self.head(level)
         roots, size = np.sqrt(self.steps[head])[:, None], rank + 2
         image = random.standard_normal((len(head), size))
         along_mean = problem.means[head, None] * roots
@@ -124,7 +124,9 @@ class ColumnSteps:
         left = max(
             values[min(rank, len(values) - 1)], EPSILON**0.5 * values[0], min(level / curvature, values[0])
         )
-        rank = int(np.count_nonzero(values > left))
+        # Every direction slows every row, so one that a delay calls for must stand out from the rest.
+        rank = int(np.count_nonzero(values > left * (2**0.5 if level else 1)))
+        left = max(left, values[rank])
         strengths = np.sqrt((1 - left / values[:rank]) / values[:rank])
         deflation = roots * (factor @ (vectors[:, :rank] * strengths))
         return replace(self, deflation=deflation[: len(head) * (rank > 0)], stiffness=left * curvature)
@@ -132,7 +134,7 @@ class ColumnSteps:
     def without_mean(self) -> "ColumnSteps":
         """Deflate the mean row, which takes no look at the data. On sparse rows it is by far the stiffest."""
         problem, level = self.problem, tuning.SOFT_MEAN
-        head = self.columns[: self.bounds[np.flatnonzero(self.tier_stiffness > level / 2).max(initial=0) + 1]]
+        head = self.head(level)
         direction = self.steps[head] * problem.means[head]
         squared_length = float(direction @ problem.means[head])
         stiffness = squared_length * _curvature_of_output(problem)

@@ -12,7 +12,9 @@ from adsaga._objective.certificate import Certificate, Check, DualPoint
 from adsaga._objective.losses import Multinomial
 from adsaga._solvers.factors import couple
 from adsaga._solvers.hessian import Hessian, Sample, weighted_grams
-from adsaga._types import TINY, Floats, Indices
+from adsaga._types import HUGE, TINY, Floats, Indices
+
+_Response = tuple[Floats, Floats]  # the free coefficients' imbalance, and how a shift changes it
 
 
 @dataclass(init=False)
@@ -21,25 +23,46 @@ class _Chosen:
     curvature: Floats
 
 
-def balanced_point(problem: Problem, check: Check, from_table: bool = False) -> DualPoint:
-    """The check's slopes or the table's, shifted as a change of the free coefficients would shift them."""
-    free = problem.penalty.free_rows(len(check.x))
+def balanced_point(problem: Problem, check: Check) -> DualPoint:
+    """The check's slopes, shifted as a change of the free coefficients would shift them."""
+    free = _free_rows(problem)
+    response = problem.shards.ask(_response, False, free) if len(free) else None
+    return _shifted(problem, check, free, response, from_table=False)
+
+
+def check_with_table(problem: Problem, x: Floats) -> tuple[Check, DualPoint | None]:
+    """A check of x; and unless x has blown up, the table's slopes, shifted in the same way."""
+    free = _free_rows(problem)
+    # The table does not depend on the check, so one round serves both.
+    response, totals = problem.shards.ask(_response_and_losses, free, x)
+    check = problem.check_from(x, *totals)
+    if not check.objective < HUGE * problem.constant_loss + 1:
+        return check, None
+    return check, _shifted(problem, check, free, response, from_table=True)
+
+
+def _free_rows(problem: Problem) -> Indices:
+    free = problem.penalty.free_rows(problem.shape[0])
+    free = free if problem.penalty.allows_proof else free[-1:]
+    return free[problem.squares[free] > 0]
+
+
+def _shifted(
+    problem: Problem, check: Check, free: Indices, response: _Response | None, from_table: bool
+) -> DualPoint:
     shift: np.ndarray | None = None
-    free = free[problem.squares[free] > 0] if problem.penalty.allows_proof else free[-1:]
-    if (free < len(check.x) - 1).any():
-        shift = _shift_of_columns(problem, check.x, free, from_table)
-    elif problem.fit_intercept:
-        imbalance, response = problem.shards.ask(_intercept_response, from_table)
-        shift = -np.linalg.lstsq(response, imbalance, rcond=None)[0]
+    if response is not None and free[0] < len(check.x) - 1:
+        shift = _shift_of_columns(problem, check.x, free, *response)
+    elif response is not None:
+        shift = -np.linalg.lstsq(response[1], response[0], rcond=None)[0]
     terms, correlations, size = problem.shards.ask(_shift_slopes, from_table, shift)
     correlations /= problem.n_rows
     return _point(problem, check, check.loss + terms / problem.n_rows, correlations, size)
 
 
-def _shift_of_columns(problem: Problem, x: Floats, free: Indices, from_table: bool) -> Floats:
+def _shift_of_columns(problem: Problem, x: Floats, free: Indices, imbalance: Floats, grams: Floats) -> Floats:
     """A coefficient at its bound is left out, for as long as its correlation presses it against the bound."""
     width, shift = x.shape[1], np.zeros(x.shape)
-    imbalance, grams = problem.shards.ask(_column_response, from_table, free)
     response = couple(grams, width) if problem.loss.couples_outputs else block_diag(*grams)
     scales = 1 / np.sqrt(np.maximum(response.diagonal(), TINY))
     response, imbalance = scales[:, None] * response * scales, scales * imbalance.T.ravel()
@@ -89,6 +112,17 @@ def _choose_slopes(shard: Shard, from_table: bool) -> _Chosen:
     chosen.slopes = _feasible_slopes(shard, from_table)
     chosen.curvature = shard.loss.dual_curvature(chosen.slopes, shard.targets)
     return chosen
+
+
+def _response(shard: Shard, from_table: bool, free: Indices) -> _Response:
+    if free[0] < shard.matrix.n_columns:
+        return _column_response(shard, from_table, free)
+    return _intercept_response(shard, from_table)
+
+
+def _response_and_losses(shard: Shard, free: Indices, x: Floats) -> tuple[_Response | None, tuple]:
+    with np.errstate(all="ignore"):  # the table may have blown up
+        return _response(shard, True, free) if len(free) else None, shard.evaluate(x, with_gradient=False)
 
 
 def _intercept_response(shard: Shard, from_table: bool) -> tuple[Floats, Floats]:

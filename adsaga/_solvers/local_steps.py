@@ -15,14 +15,14 @@ from adsaga._data.shard import Shard
 from adsaga._engine import policy, tuning
 from adsaga._engine.cluster import Seat
 from adsaga._engine.stopping import Estimate
-from adsaga._objective.certificate import Check
+from adsaga._objective.certificate import Check, DualPoint
 from adsaga._solvers import step_choice
 from adsaga._solvers.base import LinearSolver, Workspace
 from adsaga._solvers.column_steps import project
-from adsaga._solvers.dual_points import balanced_point
+from adsaga._solvers.dual_points import balanced_point, check_with_table
 from adsaga._solvers.sharing import Sharing
 from adsaga._solvers.working_set import WorkingSet
-from adsaga._types import HUGE, TINY, Floats
+from adsaga._types import TINY, Floats
 
 
 class LocalSteps(LinearSolver):
@@ -39,6 +39,7 @@ class LocalSteps(LinearSolver):
         objective = problem.constant_loss * tuning.SETTLED_SHARE ** (1 + problem.loss.couples_outputs)
         self.latest = Estimate(x, objective, np.inf, np.inf)
         self.motions: list[float] = []  # one for each epoch since the last start
+        self.lags: list[float] = []  # the model's, likewise
         # Among many ranks the gap trails the motion, and a check that fails costs several epochs of waiting.
         is_crowd = len(self.cluster.sizes) > tuning.FEW_WORKERS and not self.cluster.shares_memory
         self.gap_per_motion = tuning.ORDER if is_crowd else 1.0
@@ -84,7 +85,7 @@ class LocalSteps(LinearSolver):
         if is_warm:
             self._share_changes()
         cluster.ledger.limit_lead(cluster.sizes, tuning.MAX_LEAD)
-        self.motions, self.n_kicks, self.rebuilt_at, self.lost_share = [], 0, 0, 0.0
+        self.motions, self.lags, self.n_kicks, self.rebuilt_at, self.lost_share = [], [], 0, 0, 0.0
 
     def _model(self) -> Floats:
         if self.server is None:
@@ -121,6 +122,9 @@ class LocalSteps(LinearSolver):
         self.check_is_due = share < 1 or not epochs_left or unchecked > interval or self._is_diverging()
         if is_slow and self.lag_ratio > 1 / tuning.ORDER and not len(self.motions) % tuning.CATCH_UP_EPOCHS:
             self._kick()
+        self.lags.append(max(self.server.lag, TINY))
+        if len(self.lags) > tuning.CATCH_UP_EPOCHS:
+            self.caution = self.caution.with_enough_messages(self._epochs_of_lag())
         return may_go_on
 
     def _make_good_lost_steps(self, server: _core.LocalStepServer, least_share: float) -> None:
@@ -142,6 +146,12 @@ class LocalSteps(LinearSolver):
 
     def _epochs_left(self) -> float:
         return policy.epochs_left(*self._forecast())
+
+    def _epochs_of_lag(self) -> float:
+        """Until the model has caught up with the table. The motion does not show that."""
+        first, *_, last = lags = self.lags[-tuning.CATCH_UP_EPOCHS :]
+        contraction = (last / first) ** (1 / (len(lags) - 1))
+        return policy.epochs_left(last / self._wanted_gap(self.latest.objective), contraction)
 
     def _share_of_epoch(self) -> float:
         """That the first check should wait for: twice what it needs if the gap falls evenly within a pass."""
@@ -178,14 +188,17 @@ class LocalSteps(LinearSolver):
 
     def check(self) -> Estimate:
         problem, self.checked_at = self.problem, self.epochs
-        check = problem.check(self._model(), with_gradient=False)
-        if self.server is not None and not check.objective < HUGE * problem.constant_loss + 1:
+        dual: DualPoint | None
+        if self.server is None:
+            dual = balanced_point(problem, check := problem.check(self.x, with_gradient=False))
+        else:
+            check, dual = check_with_table(problem, self._model())
+        if dual is None:
             self.caution = self.caution.after_divergence(has_blown_up=True)
             self.cluster.pause()
             self.cluster.ask(_clear_table)
             self._start(self.x, None)
             return self.check()
-        dual = balanced_point(problem, check, from_table=self.server is not None)
         self.certificate.offer(check, dual)
         check, rounding = replace(check, gradient=dual.correlations), problem.rounding(check.objective)
         if self.best is None or check.objective <= self.best.objective + rounding:

@@ -1,7 +1,7 @@
 """Chooses the metric of local steps and the messages that go with it, for the data and the workers' delay."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def choose_for_delay(
     """
     delay, is_used = (depth - 1 / n_workers) / caution.overcorrection, problem.squares > 0
     metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, caution.cap), is_used)
-    most = max(_cheap_messages(metric, delay, affordable), tuning.NEEDED_MESSAGES)
+    most = max(_cheap_messages(metric, delay, affordable), caution.messages)
     level = most / (2 * delay) if delay else np.inf  # of the stiffness that so many messages can bear
     # The curvature may never settle, so allow for all of it as far as that is cheap.
     settled = settled_curvature(problem) / problem.curvature
@@ -91,7 +91,7 @@ def choose_for_delay(
     cap, rank = max(caution.cap, 2 * settled_curvature(problem) / level), tuning.FIRST_RANK // 2
     while True:
         if cap > caution.cap:
-            caution = replace(caution, cap=cap, least_cap=cap)
+            caution = caution.forced_to(cap, most)
             metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, cap), is_used)
         rank = min(max(rank, caution.rank), most_rank := greatest_rank(metric, n_workers))
         deflated = metric
@@ -159,5 +159,5 @@ def greatest_rank(metric: ColumnSteps, n_workers: int) -> int:
     problem = metric.problem
     if not problem.penalty.is_smooth:
         return 0
-    fits = tuning.MAX_HESSIAN_CELLS // max(len(metric.head), problem.n_rows // n_workers)
+    fits = tuning.MAX_HESSIAN_CELLS // max(len(metric.head()), problem.n_rows // n_workers)
     return min(max(fits, 1), max(int(problem.densities.sum()), 2 * tuning.FIRST_RANK), problem.n_rows)

@@ -127,7 +127,7 @@ def test_forecasts_of_epochs():
 
 
 def test_messages_are_rarer_when_they_cost_more_or_the_server_is_shared():
-    near, far = costs.BETWEEN_PROCESSES, replace(costs.BETWEEN_PROCESSES, latency=2e6)
+    near, far = costs.BETWEEN_PROCESSES, replace(costs.BETWEEN_PROCESSES, latency=4e6)
     count = policy.affordable_messages(near, 100, PASS, 2)
     assert count * near.of(100) == pytest.approx(tuning.MESSAGE_OVERHEAD * PASS / 2)
     assert policy.affordable_messages(far, 100, PASS, 2) < count / 10
@@ -201,3 +201,14 @@ def test_local_steps_back_off_from_divergence_and_balance_their_two_lags():
     assert caution.rebalanced(20, lag_ratio=1e-4, may_deflate=True) == caution
     assert caution.rebalanced(200, lag_ratio=1e-4, may_deflate=True).rank == tuning.FIRST_RANK
     assert caution.rebalanced(200, lag_ratio=1e-4, may_deflate=False).cap > 1
+
+
+def test_a_cap_that_few_messages_forced_is_undone_once_if_the_model_lags():
+    caution = Caution(cap=1.0, least_cap=0.3, overcorrection=1.5)
+    forced = caution.forced_to(20.0, messages=8).forced_to(50.0, messages=8)
+    assert caution.with_enough_messages(epochs_left=100) == caution
+    assert forced.with_enough_messages(epochs_left=3) == forced
+    eased = forced.after_divergence(has_blown_up=False).with_enough_messages(epochs_left=100)
+    assert eased == replace(caution, overcorrection=0.75, messages=tuning.NEEDED_MESSAGES)
+    forced_again = eased.forced_to(5.0, eased.messages)
+    assert forced_again.with_enough_messages(epochs_left=100) == forced_again
