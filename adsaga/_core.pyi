@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from adsaga._types import Floats, Indices
 
 INSTRUCTION_SET: str
+LANES: int
 
 class Sampler:
     start: int
@@ -82,9 +83,11 @@ class MultinomialKernel(LossKernel): ...
 
 class TweedieKernel(LossKernel):
     def __init__(self, power: float) -> None: ...
-    def margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats: ...
+    def margins(self, slopes: Floats, targets: Floats) -> Floats: ...
     def losses_and_curvatures(self, margins: Floats, targets: Floats) -> Floats: ...
 
+def make_feasible(loss: LossKernel, targets: Floats, slopes: Floats) -> None: ...
+def duality_terms(loss: LossKernel, margins: Floats, targets: Floats, slopes: Floats) -> Floats: ...
 def evaluate_losses(
     loss: LossKernel, margins: Floats, targets: Floats, weights: Floats, slopes: Floats
 ) -> float: ...
@@ -254,19 +257,42 @@ class ActiveSet:
         move: Floats,
     ) -> float: ...
 
-def track(
+class Trail:
+    def __init__(self, lengths: Floats, width: int) -> None: ...
+    def add(self, alpha: float, x: Floats, gradient: Floats) -> None: ...
+    def forecast(self, alpha: float, x: Floats) -> Floats | None: ...
+
+class Tracker:
+    def __init__(
+        self,
+        table: Table,
+        active_set: ActiveSet,
+        places: Indices,
+        floors: Floats,
+        unit_terms: Floats,
+        trail: Trail | None,
+        check: Any,
+        margins: Floats,
+        slopes: Floats,
+        noise: float,
+        tol: float,
+        slowest: float,
+        spare_steps: float,
+    ) -> None: ...
+    def check(self) -> tuple[Floats, float, float, Floats]: ...
+    def solve(self, alpha: float, at: int, models: Floats, moves: Floats, records: Floats) -> int: ...
+
+def add_duals(
     table: Table,
-    active_set: ActiveSet,
-    places: Indices,
-    floors: Floats,
-    unit_terms: Floats,
-    alphas: Floats,
-    start: Floats,
-    noise: float,
-    tol: float,
-    slowest: float,
-    most_in_use: int,
-) -> tuple[Floats, ...]: ...
+    start: int,
+    stop: int,
+    curvature: Floats,
+    models: Floats,
+    moves: Floats,
+    correlations: Floats,
+    sums: Floats,
+    kept: Floats | None = None,
+) -> None: ...
 def take_columns(matrix: Matrix, columns: Indices, most_entries: int) -> Matrix: ...
 def take_dense(matrix: Matrix, columns: Indices, scales: Floats) -> Floats: ...
 def add_transpose(square: Floats) -> None: ...

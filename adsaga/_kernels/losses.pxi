@@ -1,6 +1,8 @@
-# What each loss must do at full speed. The rest of it (curvature, duality) is in _objective/losses.py.
+# What each loss must do at full speed. The rest of it, such as its curvature, is in _objective/losses.py.
 #
 # Margins and slopes are laid out (row, output). A classifier's target is its class index.
+
+import numpy as np
 
 from libc.math cimport exp, fabs, log1p
 
@@ -30,6 +32,15 @@ cdef class LossKernel:
         Returns the curvature there. `margins` and `slopes` are scratch space for twice the width.
         """
 
+    cdef void make_feasible(self, const double *targets, Py_ssize_t count, double *slopes) noexcept nogil:
+        """Move the slopes to within those that the loss can have."""
+
+    cdef void duality_terms(
+        self, const double *margins, const double *targets, Py_ssize_t count, const double *slopes,
+        double *out,
+    ) noexcept nogil:
+        """For up to MAX_BATCH rows: the conjugate at feasible slopes, less slopes . margins."""
+
 
 cdef class HuberKernel(LossKernel):
     """With an infinite epsilon, this is the squared error."""
@@ -55,6 +66,19 @@ cdef class HuberKernel(LossKernel):
         cdef double unclipped = (margins[0] - target + reach * entry[0]) / (1 + reach)
         slopes[0] = min(max(unclipped, -self.epsilon), self.epsilon)
         return slopes[0] == unclipped
+
+    cdef void make_feasible(self, const double *targets, Py_ssize_t count, double *slopes) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            slopes[i] = min(max(slopes[i], -self.epsilon), self.epsilon)
+
+    cdef void duality_terms(
+        self, const double *margins, const double *targets, Py_ssize_t count, const double *slopes,
+        double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            out[i] = slopes[i] * (slopes[i] / 2 - (margins[i] - targets[i]))
 
 
 cdef class SquaredHingeKernel(LossKernel):
@@ -92,6 +116,24 @@ cdef class SquaredHingeKernel(LossKernel):
                 curvature = 2
         return curvature
 
+    cdef void make_feasible(self, const double *targets, Py_ssize_t count, double *slopes) noexcept nogil:
+        cdef Py_ssize_t i, k
+        for i in range(count):
+            for k in range(self.width):
+                if not self.sign(targets[i], k) * slopes[i * self.width + k] < 0:
+                    slopes[i * self.width + k] = 0
+
+    cdef void duality_terms(
+        self, const double *margins, const double *targets, Py_ssize_t count, const double *slopes,
+        double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, t
+        for i in range(count):
+            out[i] = 0
+            for k in range(self.width):
+                t = i * self.width + k
+                out[i] += slopes[t] * (slopes[t] / 4 + self.sign(targets[i], k) - margins[t])
+
 
 cdef class LogisticKernel(LossKernel):
     cdef void evaluate(
@@ -128,8 +170,31 @@ cdef class LogisticKernel(LossKernel):
         slopes[0] = -sign * (held + (1 / (1 + exp(min(start, 300.0))) - held) / (1 + reach / 4))
         return curvature
 
+    cdef void make_feasible(self, const double *targets, Py_ssize_t count, double *slopes) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            slopes[i] = min(max(slopes[i], -targets[i]), 1 - targets[i])
+
+    cdef void duality_terms(
+        self, const double *margins, const double *targets, Py_ssize_t count, const double *slopes,
+        double *out,
+    ) noexcept nogil:
+        """Minus the entropy, from the lesser probability and its odds, so that sure rows keep digits."""
+        cdef double[MAX_BATCH] lesser, odds
+        cdef Py_ssize_t i
+        for i in range(count):
+            lesser[i] = min(fabs(slopes[i]), 1 - fabs(slopes[i]))
+            odds[i] = lesser[i] / (1 - lesser[i])
+            out[i] = max(lesser[i], 1e-300)
+        simd.log_positive(out, count)
+        simd.log1p_unit(odds, count)
+        for i in range(count):
+            out[i] = lesser[i] * out[i] - (1 - lesser[i]) * odds[i] - slopes[i] * margins[i]
+
 
 cdef class MultinomialKernel(LossKernel):
+    """Its dual side is in Python: only a loss with one output needs that in a kernel."""
+
     cdef double softmax_slopes(self, const double *margins, Py_ssize_t label, double *slopes) noexcept nogil:
         """Write probabilities less the label's indicator. Returns the others' odds against the largest."""
         cdef Py_ssize_t k, top = 0
@@ -218,3 +283,21 @@ def evaluate_losses(
             total += vector_dot(losses, &weights[first], count)
             first += count
     return total
+
+
+def make_feasible(LossKernel loss, const double[::1] targets, double[:, ::1] slopes):
+    with nogil:
+        loss.make_feasible(&targets[0], targets.shape[0], &slopes[0, 0])
+
+
+def duality_terms(
+    LossKernel loss, const double[:, ::1] margins, const double[::1] targets, const double[:, ::1] slopes
+):
+    cdef double[::1] terms = np.empty(targets.shape[0])
+    cdef Py_ssize_t first = 0, count
+    with nogil:
+        while first < targets.shape[0]:
+            count = min(targets.shape[0] - first, <Py_ssize_t> MAX_BATCH)
+            loss.duality_terms(&margins[first, 0], &targets[first], count, &slopes[first, 0], &terms[first])
+            first += count
+    return terms.base

@@ -60,6 +60,7 @@ cdef extern from "_kernels/simd.h" nogil:
 cdef Primitives simd = choose_primitives(os.environ.get("ADSAGA_PORTABLE", "0") not in ("", "0"))
 
 INSTRUCTION_SET = simd.name.decode()
+LANES = 4  # numbers in a vector
 
 
 cdef inline Row dense_row(const double *values, Py_ssize_t length) noexcept nogil:

@@ -1,66 +1,185 @@
-# Newton's steps from one penalty to the next with one Hessian, where a step is too short for Python to steer.
+# Newton's steps from one penalty to the next with one Hessian, and one pass to prove several gaps.
 
 import numpy as np
 
+from libc.math cimport INFINITY, fabs, log
 
-def track(
-    Table table, ActiveSet active_set, const Py_ssize_t[::1] places, const double[::1] floors,
-    const double[:, ::1] unit_terms, const double[::1] alphas, const double[:, ::1] start,
-    double noise, double tol, double slowest, Py_ssize_t most_in_use,
-):
-    """For a loss with one output. It ends early once a step leaves over `slowest` of the decrement before
-    it, or a model has over `most_in_use` coefficients.
 
-    Returns for each alpha that it finished the model and the step that is left, the margins and slopes,
-    the loss, the objective and the number of steps; and last the best model for the next alpha.
+@cython.final
+cdef class Tracker:
+    """For a loss with one output. It starts from a check, whose `margins` and `slopes` it keeps up to date.
+
+    It gives up once a step leaves over `slowest` of the decrement before it, or a new Hessian would have
+    saved over `spare_steps` in all.
     """
-    cdef Py_ssize_t j, n_done = 0, n_in_use = 0, size = start.shape[0], n_rows = table.matrix.n_rows
-    cdef CholeskyFactor factor = active_set.factor
-    cdef Batch batch = Batch(table.matrix, 1, table.bias)
-    arrays = [np.zeros((alphas.shape[0], length)) for length in (size, size, n_rows, n_rows, 3)]
-    cdef double[:, ::1] models = arrays[0], moves = arrays[1], all_margins = arrays[2]
-    cdef double[:, ::1] all_slopes = arrays[3], records = arrays[4], terms = np.array(unit_terms)
-    cdef double[:, ::1] x = np.array(start), target = np.array(start), scales = np.empty((MAX_BATCH, 1))
-    cdef double[:, ::1] move = np.zeros((size, 1)), gradient = np.empty((size, 1))
-    cdef double[:, ::1] margins = np.empty((n_rows, 1)), slopes = np.empty((n_rows, 1))
-    cdef double loss, objective, decrement, before
-    cdef bint is_solved = True
-    with nogil:
-        loss = mean_loss(table, batch, x, margins, slopes, scales, gradient)
-        while is_solved and n_done < alphas.shape[0] and n_in_use <= most_in_use:
-            for j in range(size):
-                terms[0, j] = alphas[n_done] * unit_terms[0, j]
-                terms[1, j] = alphas[n_done] * unit_terms[1, j]
-            factor.set_ridge(&places[0], &terms[1, 0], &floors[0])
-            objective, before = loss + penalty_at(x, terms), INFINITY
-            while True:
-                decrement = fabs(active_set.step(places, x, gradient, terms, noise, target, move))
-                is_solved, n_in_use = decrement < tol * objective, 0
-                for j in range(size):
-                    is_solved &= x[j, 0] == 0 or target[j, 0] != 0
-                    n_in_use += x[j, 0] != 0
-                if is_solved or not decrement < slowest * before:
-                    break
-                loss, before = mean_loss(table, batch, target, margins, slopes, scales, gradient), decrement
-                if not loss + penalty_at(target, terms) < objective:
-                    break
-                x[:, :], objective = target, loss + penalty_at(target, terms)
-                records[n_done, 2] += 1
+
+    cdef Table table
+    cdef Batch batch
+    cdef ActiveSet active_set
+    cdef CholeskyFactor factor
+    cdef Trail trail  # None for a quadratic loss, which needs one step from anywhere
+    cdef const Py_ssize_t[::1] places
+    cdef const double[::1] floors
+    cdef const double[:, ::1] unit_terms
+    cdef double[:, ::1] terms, x, gradient, target, trial_gradient, move, margins, slopes, scales
+    cdef double loss, objective, noise, tol, slowest, spare_steps
+    cdef Py_ssize_t n_steps
+
+    def __init__(
+        self, Table table, ActiveSet active_set, places, floors, unit_terms, Trail trail,
+        check, margins, slopes, double noise, double tol, double slowest, double spare_steps,
+    ):
+        self.table, self.batch, self.trail = table, Batch(table.matrix, 1, table.bias), trail
+        self.active_set, self.factor, self.places, self.floors = active_set, active_set.factor, places, floors
+        self.unit_terms, self.terms = unit_terms, unit_terms.copy()
+        self.x, self.gradient, self.loss = check.x.copy(), check.gradient.copy(), check.loss
+        self.target, self.trial_gradient = check.x.copy(), np.empty(check.x.shape)
+        self.move, self.scales = np.zeros(check.x.shape), np.empty((MAX_BATCH, 1))
+        self.margins, self.slopes = margins, slopes
+        self.noise, self.tol, self.slowest, self.spare_steps = noise, tol, slowest, spare_steps
+
+    def check(self):
+        """The fields of the latest."""
+        return self.x.base.copy(), self.loss, self.objective, self.gradient.base.copy()
+
+    def solve(
+        self, double alpha, Py_ssize_t at, double[:, ::1] models, double[:, ::1] moves, double[:, ::1] records
+    ):
+        """Returns how many coefficients are in use, or -1 if it gave up.
+
+        Column `at` gets the model; the step that is left; and the loss, objective and number of steps.
+        """
+        cdef Py_ssize_t j, n_in_use = 0
+        cdef bint is_solved
+        with nogil:
+            is_solved = self.descend(alpha)
+        if not is_solved:
+            return -1
+        for j in range(self.x.shape[0]):
+            models[j, at], moves[j, at] = self.x[j, 0], self.move[j, 0]
+            n_in_use += self.x[j, 0] != 0
+        records[0, at], records[1, at], records[2, at] = self.loss, self.objective, self.n_steps
+        return n_in_use
+
+    cdef bint descend(self, double alpha) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double decrement, wanted, before = INFINITY
+        cdef bint is_solved
+        for j in range(self.x.shape[0]):
+            self.terms[0, j], self.terms[1, j] = alpha * self.unit_terms[0, j], alpha * self.unit_terms[1, j]
+        self.factor.set_ridge(&self.places[0], &self.terms[1, 0], &self.floors[0])
+        self.objective, self.n_steps = self.loss + penalty_at(self.x, self.terms), 0
+        if self.trail is not None:
+            self.leap(alpha)
+        while True:
+            decrement, wanted = self.step(self.x, self.gradient), self.tol * self.objective
+            is_solved = decrement < wanted
+            for j in range(self.x.shape[0]):
+                is_solved &= self.x[j, 0] == 0 or self.target[j, 0] != 0
             if is_solved:
-                models[n_done, :], moves[n_done, :] = x[:, 0], move[:, 0]
-                records[n_done, 0], records[n_done, 1] = loss, objective
-                all_margins[n_done, :], all_slopes[n_done, :] = margins[:, 0], slopes[:, 0]
-                n_done += 1
-    return *[array[:n_done] for array in arrays], np.asarray(x)
+                if self.trail is not None:
+                    self.trail.extend(alpha, &self.x[0, 0], &self.gradient[0, 0])
+                return True
+            if not decrement < self.slowest * before:
+                return False
+            if before < INFINITY:
+                self.spare_steps -= 1
+                if log(wanted / decrement) / log(decrement / before) > 1 + self.spare_steps:
+                    return False
+            if not self.take_step():
+                return False
+            before = decrement
+
+    cdef void leap(self, double alpha) noexcept nogil:
+        """Take the first step from where the path is heading, which corrects for the loss's bending."""
+        cdef Py_ssize_t j
+        cdef double[:, ::1] start = self.target
+        if self.trail.follow(alpha, &self.x[0, 0], &start[0, 0], &self.trial_gradient[0, 0]):
+            for j in range(start.shape[0]):
+                start[j, 0] = min(max(start[j, 0] * (self.x[j, 0] != 0), self.terms[2, j]), self.terms[3, j])
+            self.step(start, self.trial_gradient)
+            self.take_step()
+
+    cdef inline double step(self, const double[:, ::1] x, const double[:, ::1] gradient) noexcept nogil:
+        cdef double noise = self.noise
+        return fabs(self.active_set.step(self.places, x, gradient, self.terms, noise, self.target, self.move))
+
+    cdef bint take_step(self) noexcept nogil:
+        """To the target, if that is lower."""
+        cdef double loss = self.mean_loss(self.target)
+        cdef double objective = loss + penalty_at(self.target, self.terms)
+        self.n_steps += 1
+        if not objective < self.objective:
+            self.mean_loss(self.x)
+            return False
+        self.x[:, :] = self.target
+        self.gradient[:, :] = self.trial_gradient
+        self.loss, self.objective = loss, objective
+        return True
+
+    cdef double mean_loss(self, const double[:, ::1] x) noexcept nogil:
+        cdef Py_ssize_t j, n_rows = self.margins.shape[0]
+        cdef double *gradient = &self.trial_gradient[0, 0]
+        self.trial_gradient[:, :] = 0
+        cdef double total = self.table.sweep(
+            self.batch, 0, n_rows, x, self.margins, self.slopes, self.scales, gradient
+        )
+        for j in range(x.shape[0]):
+            gradient[j] /= n_rows
+        return total / n_rows
 
 
-cdef double mean_loss(
-    Table table, Batch batch, const double[:, ::1] x, double[:, ::1] margins, double[:, ::1] slopes,
-    double[:, ::1] scales, double[:, ::1] gradient,
-) noexcept nogil:
-    cdef Py_ssize_t j, n_rows = margins.shape[0]
-    gradient[:, :] = 0
-    cdef double total = table.sweep(batch, 0, n_rows, x, margins, slopes, scales, &gradient[0, 0])
-    for j in range(gradient.shape[0]):
-        gradient[j, 0] /= n_rows
-    return total / n_rows
+def add_duals(
+    Table table, Py_ssize_t start, Py_ssize_t stop, const double[:, ::1] curvature,
+    const double[:, ::1] models, const double[:, ::1] moves,
+    double[:, ::1] correlations, double[:, ::1] sums, double[:, ::1] kept=None,
+):
+    """For models side by side: the feasible slopes that each one's move predicts, where rows bend so much.
+
+    Adds up their `correlations`, and as `sums` their duality terms and their squares, all weighted.
+    `kept` gets the slopes, in a row for each model, wherever a row has any weight.
+    """
+    cdef Py_ssize_t slot, k, t, i = start, count, length, width = models.shape[1]
+    cdef Batch batch = Batch(table.matrix, width, table.bias)
+    cdef double[:, ::1] work = np.empty((5, batch.capacity * width))
+    cdef double *margins = &work[0, 0]
+    cdef double *changes = &work[1, 0]
+    cdef double *targets = &work[2, 0]
+    cdef double *slopes = &work[3, 0]
+    cdef double *terms = &work[4, 0]
+    cdef Py_ssize_t rows[MAX_BATCH]
+    cdef double weight
+    with nogil:
+        while i < stop:
+            count = 0
+            while i < stop and count < batch.capacity:
+                rows[count], count, i = i, count + (table.weights[i] != 0), i + 1
+            if not count:
+                break
+            for slot in range(count):
+                batch.load(slot, rows[slot])
+                batch.multiply_row(slot, &models[0, 0], margins)
+                batch.multiply_row(slot, &moves[0, 0], changes)
+            batch.finish_multiply(&models[0, 0], margins)
+            batch.finish_multiply(&moves[0, 0], changes)
+            for slot in range(count):
+                for t in range(slot * width, (slot + 1) * width):
+                    table.add_offset(rows[slot], margins + t)
+                    targets[t], changes[t] = table.targets[rows[slot]], changes[t] * curvature[rows[slot], 0]
+            t = 0
+            while t < count * width:
+                length = min(count * width - t, <Py_ssize_t> MAX_BATCH)
+                table.loss.evaluate(margins + t, targets + t, length, slopes + t, NULL)
+                vector_add(changes + t, 1, slopes + t, length)
+                table.loss.make_feasible(targets + t, length, slopes + t)
+                table.loss.duality_terms(margins + t, targets + t, length, slopes + t, terms + t)
+                t += length
+            for slot in range(count):
+                weight, t = table.weights[rows[slot]], slot * width
+                for k in range(width):
+                    changes[t + k] = weight * slopes[t + k]
+                    sums[0, k] += weight * terms[t + k]
+                    sums[1, k] += changes[t + k] * slopes[t + k]
+                for k in range(0 if kept is None else kept.shape[0]):
+                    kept[k, rows[slot]] = slopes[t + k]
+            batch.accumulate(changes, &correlations[0, 0])

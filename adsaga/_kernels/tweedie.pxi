@@ -101,6 +101,36 @@ cdef class TweedieKernel(LossKernel):
         slopes[0] = entry[0] + (start - margin) / reach  # the part of the step that leads this far
         return 1 / reach
 
+    cdef void make_feasible(self, const double *targets, Py_ssize_t count, double *slopes) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            if self.down == 0 or targets[i] == 0:
+                slopes[i] = max(slopes[i], -targets[i])
+            elif self.up == 0:
+                slopes[i] = min(slopes[i], 1.0)
+
+    cdef void duality_terms(
+        self, const double *margins, const double *targets, Py_ssize_t count, const double *slopes,
+        double *out,
+    ) noexcept nogil:
+        cdef double[MAX_BATCH] touching, scratch
+        cdef Py_ssize_t i
+        if self.up and self.down:
+            self.invert(slopes, targets, margins, count, touching)
+        elif self.up:
+            for i in range(count):
+                touching[i] = max(slopes[i] + targets[i], DBL_EPSILON * targets[i] + 1e-300)
+            simd.log_positive(touching, count)
+        else:
+            for i in range(count):
+                touching[i], scratch[i] = targets[i], max(1 - slopes[i], DBL_EPSILON)
+            simd.log_positive(touching, count)
+            simd.log_positive(scratch, count)
+            vector_add(scratch, -1, touching, count)
+        self.measure(touching, targets, count, scratch, out, NULL)
+        for i in range(count):
+            out[i] = slopes[i] * (touching[i] - margins[i]) - out[i]
+
     cdef void invert(
         self, const double *slopes, const double *targets, const double *guesses, Py_ssize_t count,
         double *margins,
@@ -143,17 +173,14 @@ cdef class TweedieKernel(LossKernel):
         for i in range(count):
             margins[i] = logs[i] + sides[i] * distances[i]
 
-    def margins(self, const double[::1] slopes, const double[::1] targets, const double[::1] guesses=None):
+    def margins(self, const double[::1] slopes, const double[::1] targets):
         """For a power strictly between 1 and 2. The ends have closed forms."""
         cdef double[::1] margins = np.empty(slopes.shape[0])
         cdef Py_ssize_t first = 0, count
         with nogil:
             while first < targets.shape[0]:
                 count = min(targets.shape[0] - first, <Py_ssize_t> MAX_BATCH)
-                self.invert(
-                    &slopes[first], &targets[first], NULL if guesses is None else &guesses[first], count,
-                    &margins[first],
-                )
+                self.invert(&slopes[first], &targets[first], NULL, count, &margins[first])
                 first += count
         return margins.base
 

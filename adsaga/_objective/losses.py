@@ -1,4 +1,4 @@
-"""Each loss's curvature and dual side. Its values and slopes are in its kernel.
+"""Each loss's curvature. Its values, slopes and dual side are in its kernel.
 
 Margins and slopes have one row for each row of data, and one column for each output.
 """
@@ -52,13 +52,14 @@ class Loss(ABC):
         """A curvature that fades to zero at the edge of the feasible slopes."""
         return self.curvature(slopes, targets)
 
-    @abstractmethod
     def feasible(self, slopes: Floats, targets: Floats) -> Floats:
         """The slopes, moved to within those that the loss can have."""
+        _core.make_feasible(self.kernel(), targets, slopes := slopes.copy())
+        return slopes
 
-    @abstractmethod
     def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
         """Each row's conjugate at feasible slopes, less slopes . margins. Adding its loss gives its gap."""
+        return _core.duality_terms(self.kernel(), margins, targets, slopes)
 
     @abstractmethod
     def intercept_guess(self, target_means: Floats) -> Floats:
@@ -103,12 +104,6 @@ class Huber(Loss):
     def dual_curvature(self, slopes: Floats, targets: Floats) -> Floats:
         return 1 - np.abs(slopes) / self.epsilon
 
-    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return slopes.clip(-self.epsilon, self.epsilon)
-
-    def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
-        return slopes[:, 0] * (slopes[:, 0] / 2 - (margins[:, 0] - targets))
-
     def intercept_guess(self, target_means: Floats) -> Floats:
         return target_means
 
@@ -143,12 +138,6 @@ class SquaredHinge(Loss):
     def dual_curvature(self, slopes: Floats, targets: Floats) -> Floats:
         return np.abs(slopes)
 
-    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.where(self.signs(targets) * slopes < 0, slopes, 0.0)
-
-    def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
-        return np.einsum("ik,ik->i", slopes, slopes / 4 + self.signs(targets) - margins)
-
     def intercept_guess(self, target_means: Floats) -> Floats:
         return 2 * target_means[-self.width :] - 1
 
@@ -171,14 +160,6 @@ class Logistic(Loss):
 
     def cautious_curvature(self, margins: Floats, targets: Floats) -> Floats:
         return 1 / np.maximum(2 * np.abs(margins), 4)  # above Jaakkola's bound
-
-    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.minimum(np.maximum(slopes, -targets[:, None]), 1 - targets[:, None])
-
-    def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
-        wrong = np.abs(slopes[:, 0])
-        right_terms = (1 - wrong) * np.log1p(-np.minimum(wrong, 1 - EPSILON))
-        return _entropy_terms(wrong) + right_terms - slopes[:, 0] * margins[:, 0]
 
     def intercept_guess(self, target_means: Floats) -> Floats:
         return np.log(target_means[1:]) - np.log(target_means[:1])
@@ -247,7 +228,7 @@ class Tweedie(Loss):
         return _core.TweedieKernel(self.power)
 
     def curvature(self, slopes: Floats, targets: Floats) -> Floats:
-        return self.curvature_at(self._margins(slopes[:, 0], targets)[:, None], slopes, targets)
+        return self.curvature_at(self.kernel().margins(slopes[:, 0], targets)[:, None], slopes, targets)
 
     def curvature_at(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
         return self.kernel().losses_and_curvatures(margins[:, 0], targets)[1][:, None]
@@ -264,18 +245,6 @@ class Tweedie(Loss):
 
     def dual_curvature(self, slopes: Floats, targets: Floats) -> Floats:
         return np.abs(slopes) + (targets ** (2 - self.power))[:, None]
-
-    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.where(targets[:, None] > 0, slopes, np.maximum(slopes, 0))
-
-    def duality_terms(self, margins: Floats, slopes: Floats, targets: Floats) -> Floats:
-        touching = self._margins(slopes[:, 0], targets, margins[:, 0])
-        losses = self.kernel().losses_and_curvatures(touching, targets)[0]
-        return slopes[:, 0] * (touching - margins[:, 0]) - losses
-
-    def _margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats:
-        """Where the loss has these slopes."""
-        return self.kernel().margins(slopes, targets, guesses)
 
     def intercept_guess(self, target_means: Floats) -> Floats:
         return np.log(target_means)
@@ -298,12 +267,6 @@ class Poisson(Tweedie):
 
     dual_curvature = curvature
 
-    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.maximum(slopes, -targets[:, None])
-
-    def _margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats:
-        return np.log(np.maximum(slopes + targets, EPSILON * targets + TINY))
-
 
 @dataclass(frozen=True)
 class Gamma(Tweedie):
@@ -316,12 +279,6 @@ class Gamma(Tweedie):
         return self.curvature(slopes, targets)
 
     dual_curvature = curvature
-
-    def feasible(self, slopes: Floats, targets: Floats) -> Floats:
-        return np.minimum(slopes, 1)
-
-    def _margins(self, slopes: Floats, targets: Floats, guesses: Floats | None = None) -> Floats:
-        return np.log(targets) - np.log(np.maximum(1 - slopes, EPSILON))
 
 
 def _label_cells(targets: Floats) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from oracle import LOSSES, estimator, make_data, objective, optimum
 from scipy import sparse
 
 from adsaga._engine import policy
+from adsaga._solvers.exact import tracking
 from adsaga._solvers.path import Grid, solve_path
 from adsaga._transports.threads import ThreadCluster
 
@@ -76,3 +77,17 @@ def test_a_grid_starts_where_the_first_penalised_coefficient_enters(loss, option
     is_penalised = np.greater(options.get("penalty_factor", np.ones(6)), 0)
     assert not first[is_penalised].any()
     assert second[is_penalised].any()
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "huber"])
+def test_a_point_whose_gap_fails_within_a_run_is_fitted_again(loss, monkeypatch):
+    proved = tracking._Walk._proved
+
+    def spoilt(walk, alphas, models, moves, records):
+        moves[:, 1::3] += 0.1
+        return proved(walk, alphas, models, moves, records)
+
+    monkeypatch.setattr(tracking._Walk, "_proved", spoilt)
+    X, y = make_data(loss, 300, 6)
+    model = estimator(loss, l1_ratio=0.5)
+    assert_all_optimal(model, X, y, walk(model, X, y, Grid(8, 1e-2)))

@@ -16,7 +16,6 @@ from adsaga._solvers.exact.hidden_gain import hidden_gain
 from adsaga._solvers.exact.interior_point import ClippedLine, central_path, clipped_line
 from adsaga._solvers.exact.model import Model
 from adsaga._solvers.exact.subproblem import Point, Subproblem, repriced
-from adsaga._solvers.exact.trail import Trail
 from adsaga._types import EPSILON, TINY, Floats
 
 
@@ -25,7 +24,7 @@ class Newton:
         self.problem, self.shard, self.settings = problem, problem.shard, settings
         self.check = problem.check(x, problem.terms)
         self.model, self.age = Model(problem, self.shard.curvature()), 0  # in steps
-        self.trail = Trail(problem.lengths)
+        self.trail = _core.Trail(problem.lengths, x.shape[1])
 
     def minimise(self, alpha: float) -> Iterator[Point]:
         """Yields the start, and the model after each step."""
@@ -43,7 +42,7 @@ class Newton:
             yield point if n_steps else point._replace(epochs=0)
             if point.ending:
                 if not self.shard.loss.is_quadratic:
-                    self.trail.add(alpha, self.check)
+                    self.trail.add(alpha, self.check.x, self.check.gradient)
                 return
 
     def _leap(self, alpha: float) -> bool:

@@ -186,6 +186,11 @@ class Subproblem:
         return gap if gap < check.objective else check.objective
 
 
+def in_whole_vectors(width: int) -> int:
+    """The kernels take a few outputs side by side in the time of one, but a fraction of a vector slowly."""
+    return width if width == 1 else width + -width % _core.LANES
+
+
 def bound_like(
     problem: Problem, matrix: _core.Matrix, targets: Floats, weights: Floats, offset: Floats | None
 ) -> Shard:

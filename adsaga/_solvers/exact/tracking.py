@@ -1,6 +1,6 @@
 """Along a path, most penalties need only a few steps with the Hessian at hand.
 
-On a small problem a kernel takes those for a run of penalties, and their gaps are then proved together.
+A kernel takes those for a run of penalties, and one pass over the rows then proves all their gaps.
 """
 
 import math
@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from adsaga import _core
+from adsaga._data.shard import CHUNK_WORK
 from adsaga._engine import costs, tuning
+from adsaga._objective.certificate import Check
 from adsaga._solvers.exact.hessians import GramHessian
 from adsaga._solvers.exact.newton import Newton
-from adsaga._solvers.exact.subproblem import Dual, Point
+from adsaga._solvers.exact.subproblem import Dual, Point, Subproblem, in_whole_vectors
 from adsaga._solvers.grams import BLOCK_CELLS
 from adsaga._types import Floats
 
@@ -28,80 +30,139 @@ class Solved(NamedTuple):
 
 
 def solve_along(newton: Newton, alphas: Floats, most_in_use: float = math.inf) -> Iterator[Solved]:
-    """It stops after a model that uses over `most_in_use` rows of x."""
-    longest = BLOCK_CELLS // sum(newton.problem.shape[:2]) + 1
+    """It stops after a model that uses over `most_in_use` rows of x. Only with a limit are slopes kept."""
+    walk = _Walk(newton, most_in_use)
     while len(alphas):
-        run = _tracked(newton, alphas[:longest], most_in_use) if len(alphas) > 1 else []
-        if not run:
-            *steps, point = newton.minimise(alphas[0])
-            point = point._replace(epochs=len(steps))
-            run = [Solved(point, newton.check.loss, newton.model.dual, newton.model.noise)]
+        run = walk.next_run(alphas)
         yield from run
         alphas = alphas[len(run) :]
         if np.count_nonzero(run[-1].point.x.any(axis=1)) > most_in_use:
             return
 
 
-def _tracked(newton: Newton, alphas: Floats, most_in_use: float) -> list[Solved]:
-    """As many as go smoothly. `newton` is left where they end."""
-    problem, model, settings = newton.problem, newton.model, newton.settings
-    is_small = problem.shape.step_cost < costs.ROUND and problem.shard.loss.width == 1
-    if not (is_small and problem.has_proof and isinstance(model.hessian, GramHessian)):
-        return []
-    noise, objective = problem.noise(problem.root_mean_square(problem.shard.slopes)), newton.check.objective
-    if not problem.is_held_by_penalty(alphas[0], objective, noise, settings.tol * objective):
-        return []
-    if newton.age:
-        model.hessian, newton.age = GramHessian(problem, problem.shard.curvature()), 0
-    model.penalise(problem.scaled_terms(alphas[0]))
-    hessian = model.hessian
-    noise /= hessian.mean_curvature**0.5
-    *found, x = _core.track(
-        *(problem.shard.table, hessian.sets[0], hessian.places[0], hessian.floors, problem.terms, alphas),
-        *(
-            newton.check.x,
+class _Walk:
+    """Between runs, `newton` has the latest check."""
+
+    def __init__(self, newton: Newton, most_in_use: float) -> None:
+        self.newton, self.problem, self.most_in_use = newton, newton.problem, most_in_use
+        self.longest = max(BLOCK_CELLS // sum(self.problem.shape[:2]), tuning.RUN_LENGTH)
+        self.tracker: _core.Tracker | None = None
+        self.wants_hessian = False
+
+    def next_run(self, alphas: Floats) -> list[Solved]:
+        """One alpha or more. The first is left to Newton's own care if even a new Hessian cannot track it."""
+        alphas = alphas[: self.longest]
+        if len(alphas) > 1 and self._can_track(alphas[0]):
+            may_renew = not (self.wants_hessian or self.problem.shard.loss.is_quadratic)
+            run = self._tracked(alphas)
+            if not run and may_renew:
+                run = self._tracked(alphas)
+            if run:
+                return run
+        self.wants_hessian = False
+        return [self._minimised(alphas[0])]
+
+    def _minimised(self, alpha: float) -> Solved:
+        newton, self.tracker = self.newton, None
+        *steps, point = newton.minimise(alpha)
+        point = point._replace(epochs=len(steps))
+        return Solved(point, newton.check.loss, newton.model.dual, newton.model.noise)
+
+    def _minimised_aside(self, alpha: float, x: Floats) -> Solved:
+        """For a model in the middle of a run, which the trail has left behind."""
+        newton, trail = self.newton, self.newton.trail
+        newton.check = self.problem.check(x, self.problem.terms)
+        newton.trail, newton.age = _core.Trail(self.problem.lengths, 1), self._age
+        solved, newton.trail = self._minimised(alpha), trail
+        return solved
+
+    @property
+    def _age(self) -> int:
+        return int(not self.problem.shard.loss.is_quadratic)
+
+    def _can_track(self, alpha: float) -> bool:
+        problem, newton = self.problem, self.newton
+        is_suited = problem.shard.loss.width == 1 and problem.shape.step_cost < CHUNK_WORK
+        if not (is_suited and problem.has_proof and isinstance(newton.model.hessian, GramHessian)):
+            return False
+        self.noise = problem.noise(problem.root_mean_square(problem.shard.slopes))
+        objective = newton.check.objective
+        return problem.is_held_by_penalty(alpha, objective, self.noise, newton.settings.tol * objective)
+
+    def _new_tracker(self, alpha: float) -> _core.Tracker:
+        newton, problem, shard, shape = self.newton, self.problem, self.problem.shard, self.problem.shape
+        if self.wants_hessian and newton.age:
+            newton.model.hessian, newton.age = GramHessian(problem, shard.curvature()), 0
+        newton.model.penalise(problem.scaled_terms(alpha))
+        hessian = newton.model.hessian
+        assert isinstance(hessian, GramHessian)
+        return _core.Tracker(
+            *(shard.table, hessian.sets[0], hessian.places[0], hessian.floors, problem.terms),
+            *(None if shard.loss.is_quadratic else newton.trail, newton.check, shard.margins, shard.slopes),
+            *(self.noise / hessian.mean_curvature**0.5, newton.settings.tol, tuning.SUFFICIENT_GAIN),
+            (shape.gram_cost + costs.ROUND) / (shape.step_cost - costs.SMALL_ROUND + costs.CALL),
+        )
+
+    def _tracked(self, alphas: Floats) -> list[Solved]:
+        """As many as go smoothly."""
+        newton, problem = self.newton, self.problem
+        tracker = self.tracker = self.tracker or self._new_tracker(alphas[0])
+        models, moves = np.zeros((2, len(problem.lengths), len(alphas)))
+        records, count = np.zeros((1 + 2, len(alphas))), 0
+        for at, _ in problem.shard.ranges(len(alphas), 1):
+            n_in_use = tracker.solve(alphas[at], at, models, moves, records)
+            count += n_in_use >= 0
+            if not 0 <= n_in_use <= self.most_in_use:
+                break
+        last, self.wants_hessian = Check(*tracker.check()), n_in_use < 0
+        found = (each[..., :count] for each in (alphas, models, moves, records))
+        run = [
+            solved if solved.point.ending else self._minimised_aside(alpha, solved.point.x)
+            for alpha, solved in zip(alphas, list(self._proved(*found)) if count else (), strict=False)
+        ]
+        # Newton's own steps have moved the shard's check.
+        newton.check = last if self.tracker else problem.check(last.x, newton.model.terms)
+        newton.age, self.tracker = self._age, None if self.wants_hessian else self.tracker
+        return run
+
+    def _proved(self, alphas: Floats, models: Floats, moves: Floats, records: Floats) -> Iterator[Solved]:
+        """By the slopes that the steps left over predict. A point whose gap is too large has no ending."""
+        problem, settings, hessian = self.problem, self.newton.settings, self.newton.model.hessian
+        shard, (losses, objectives, n_steps), count = problem.shard, records, len(alphas)
+        slopes = np.zeros((count, shard.n_rows if self.most_in_use < math.inf else 0))
+        correlations, terms, slope_sizes = _duals(problem, hessian.curvature, models, moves, slopes)
+        models, loss_gaps, noises = models.T.copy(), np.maximum(losses + terms, 0), problem.noise(slope_sizes)
+        records = np.column_stack([alphas, losses, loss_gaps, noises])
+        gaps = _core.duality_gaps(models[..., None], correlations, problem.terms, problem.lengths, records)
+        sizes = np.abs(models) @ problem.lengths
+        # Twice, since the losses and the duality terms have margins that were summed apart.
+        gaps += 2 * problem.blurs(objectives, sizes, slope_sizes, hessian.mean_curvature)
+        wanted = settings.tol * objectives
+        is_good = (gaps <= wanted) & problem.is_held_by_penalty(alphas, objectives, noises, wanted)
+        is_good &= n_steps <= settings.max_iter
+        numbers = np.column_stack([is_good, objectives, gaps, n_steps, losses, loss_gaps, noises]).tolist()
+        parts = zip(numbers, models[..., None], slopes[..., None], correlations, strict=True)
+        for (
+            is_done,
+            objective,
+            gap,
+            epochs,
+            loss,
+            loss_gap,
             noise,
-            settings.tol,
-            tuning.SUFFICIENT_GAIN,
-            int(min(most_in_use, len(newton.check.x))),
-        ),
-    )
-    run = list(_certified(newton, alphas, *found)) if len(found[0]) else []
-    if len(run) < len(found[0]):
-        x = found[0][len(run), :, None]
-    newton.check, newton.age = problem.check(x, model.terms), int(not problem.shard.loss.is_quadratic)
-    return run
+        ), x, its_slopes, its_correlations in parts:
+            point = Point(x, objective, gap, gap, epochs, "certified" if is_done else None)
+            yield Solved(point, loss, Dual(its_slopes, loss_gap, its_correlations), noise)
 
 
-def _certified(
-    newton: Newton,
-    alphas: Floats,
-    models: Floats,
-    moves: Floats,
-    margins: Floats,
-    slopes: Floats,
-    records: Floats,
-) -> Iterator[Solved]:
-    """Up to the first whose gap is too large. The slopes are those that the steps left over predict."""
-    problem, settings, alphas = newton.problem, newton.settings, alphas[: len(models)]
-    shard = problem.shard
-    (losses, objectives, n_steps), shares = records.T, shard.weights / shard.n_rows
-    slope_sizes, targets = np.sqrt(slopes**2 @ shares), np.tile(shard.targets, len(models))
-    responses = newton.model.hessian.curvature * shard.multiply(problem.rows, moves.T.copy())
-    feasible = shard.loss.feasible((slopes + responses.T).reshape(-1, 1), targets)
-    terms = shard.loss.duality_terms(margins.reshape(-1, 1), feasible, targets).reshape(slopes.shape)
-    loss_gaps, noises = np.maximum(losses + terms @ shares, 0), problem.noise(slope_sizes)
-    slopes = feasible.reshape(slopes.shape)
-    correlations = problem.correlations(slopes.T.copy()).T.copy()[..., None]
-    records = np.column_stack([alphas, losses, loss_gaps, noises])
-    gaps = _core.duality_gaps(models[..., None], correlations, problem.terms, problem.lengths, records)
-    gaps += problem.blurs(
-        objectives, np.abs(models) @ problem.lengths, slope_sizes, newton.model.hessian.mean_curvature
-    )
-    wanted = settings.tol * objectives
-    is_good = (gaps <= wanted) & problem.is_held_by_penalty(alphas, objectives, noises, wanted)
-    numbers = np.column_stack([objectives, gaps, n_steps, losses, loss_gaps, noises]).tolist()
-    count = int(np.append(is_good & (n_steps <= settings.max_iter), False).argmin())
-    for at, (objective, gap, epochs, loss, loss_gap, noise) in enumerate(numbers[:count]):
-        point = Point(models[at, :, None], objective, gap, gap, epochs, "certified")
-        yield Solved(point, loss, Dual(slopes[at, :, None], loss_gap, correlations[at]), noise)
+def _duals(
+    problem: Subproblem, curvature: Floats, models: Floats, moves: Floats, slopes: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For each model the correlations, the mean duality term, and the slopes' root mean square."""
+    shard, count = problem.shard, models.shape[1]
+    padded = np.zeros((1 + 2, len(models), in_whole_vectors(count)))
+    padded[0, :, :count], padded[1, :, :count], sums = models, moves, np.zeros((2, padded.shape[2]))
+    for start, stop in shard.chunks(count):
+        _core.add_duals(shard.table, start, stop, curvature, *padded, sums, slopes if slopes.size else None)
+    terms, squares = sums[:, :count] / shard.n_rows
+    return np.ascontiguousarray(padded[2].T[:count, :, None] / shard.n_rows), terms, np.sqrt(squares)
