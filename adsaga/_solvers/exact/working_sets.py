@@ -20,22 +20,24 @@ def on_working_sets(
     """One working set serves a run of alphas, and one product with X checks them all."""
     check = problem.check(x, problem.scaled_terms(alphas[0]))
     yield Point(x, check.objective, check.objective, np.inf, 0, None)
-    correlations, n_ahead, epochs, size = check.gradient, 1, 0.0, 0
+    correlations, n_ahead, epochs, size = check.gradient, tuning.RUN_LENGTH, 0.0, 0
+    newton = None
     while len(alphas):
-        columns, n_in_use = _columns(problem, x, correlations, alphas[:n_ahead][-1], size)
-        reduced = problem.on_columns(columns)
-        forms = hessian_forms(reduced)
-        if not forms or forms[0].cost_in_steps * reduced.shape.step_cost > budget:
-            return
-        # Once half of the new columns are taken, some that were left out are wanted too.
-        newton, most_in_use = Newton(reduced, x[columns], settings), (n_in_use + len(columns)) / 2
+        if newton is None:
+            columns, n_in_use = _columns(problem, x, correlations, alphas[:n_ahead][-1], size)
+            reduced = problem.on_columns(columns)
+            forms = hessian_forms(reduced)
+            if not forms or forms[0].cost_in_steps * reduced.shape.step_cost > budget:
+                return
+            # Once half of the new columns are taken, some that were left out are wanted too.
+            newton, most_in_use = Newton(reduced, x[columns], settings), (n_in_use + len(columns)) / 2
         run = list(solve_along(newton, alphas[:n_ahead], most_in_use))
         all_correlations = problem.many_correlations([solved.dual.slopes for solved in run])
         pairs = zip(all_correlations, alphas.tolist(), strict=False)
         wants_in = np.array([_pulls(problem, each) > alpha * problem.terms[0] for each, alpha in pairs])
         wants_in[:, columns] = False
         share = reduced.shard.matrix.n_entries / max(problem.shard.matrix.n_entries, 1)
-        for n_done, (solved, is_open) in enumerate(zip(run, map(np.any, wants_in), strict=True)):
+        for n_done, (solved, is_open) in enumerate(zip(run, wants_in.any(axis=1).tolist(), strict=True)):
             point, x, correlations = solved.point, np.zeros(x.shape), all_correlations[n_done]
             x[columns], gap, ending = point.x, point.gap, point.ending
             if is_open:
@@ -53,6 +55,8 @@ def on_working_sets(
             alphas, epochs = alphas[1:], 0.0
         else:
             n_ahead, size = min(2 * max(len(run), 2), tuning.RUN_LENGTH), 0
+        if is_open or not ending or np.count_nonzero(point.x.any(axis=1)) > (n_in_use + most_in_use) / 2:
+            newton = None  # or else the set has room for another run
         correlations = correlations.copy()
         del all_correlations, wants_in, run  # or two runs' would be held at once
 
