@@ -25,7 +25,7 @@ class Fold(NamedTuple):
 
 class Folds(Protocol):
     count: int
-    n_at_once: int  # how many may be open at one time, each on a thread of its own
+    n_at_once: int  # how many may run at one time. If that is over 1, any number may be open
     classes: Labels | None
 
     def open(self, index: int) -> AbstractContextManager[Fold]: ...

@@ -1,7 +1,9 @@
 """The search of cross-validation: a path on each fold, its scores, and the choice among them."""
 
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,37 +59,62 @@ class Search:
         return np.transpose([each.scores for each in found]), caveat
 
     def _on_threads(self) -> list[_Findings]:
-        with ThreadPoolExecutor(self.folds.n_at_once, thread_name_prefix="adsaga") as pool:
+        """Folds take turns, one alpha at a time. Those that would have a last round to themselves join in."""
+        count, n_threads = self.folds.count, self.folds.n_at_once
+        found = [_Findings() for _ in range(count)]
+        fits = [self._fit_fold(index, findings) for index, findings in enumerate(found)]
+        n_open = n_threads + count % n_threads
+        turns, waiting = deque(fits[:n_open]), deque(fits[n_open:])
+
+        def work() -> None:
+            while fit := _first_of(turns):
+                if following := fit if next(fit, None) else _first_of(waiting):
+                    turns.append(following)
+
+        with ExitStack() as stack:
+            for fit in fits:
+                stack.callback(fit.close)
+            pool = stack.enter_context(ThreadPoolExecutor(n_threads, thread_name_prefix="adsaga"))
             try:
-                futures = [pool.submit(self._of_fold, index) for index in range(self.folds.count)]
-                for future in as_completed(futures):
+                for future in as_completed([pool.submit(work) for _ in range(n_threads)]):
                     future.result()
             except BaseException:
-                pool.shutdown(wait=False, cancel_futures=True)
+                waiting.clear()
+                turns.clear()
                 self.folds.cancel()
                 raise
-        return [future.result() for future in futures]
+        return found
 
     def _of_fold(self, index: int) -> _Findings:
-        step = f"fold {index}"
-        findings = self.memo.recall(step, lambda: self._fit_fold(index))
+        def fitted() -> _Findings:
+            findings = _Findings()
+            for _ in self._fit_fold(index, findings):
+                pass
+            return findings
+
+        findings = self.memo.recall(step := f"fold {index}", fitted)
         if step in self.memo.known:
             for alpha, warning in findings.fits:
                 self.tally.note(step, alpha, warning)
         return findings
 
-    def _fit_fold(self, index: int) -> _Findings:
-        findings = _Findings()
+    def _fit_fold(self, index: int, findings: _Findings) -> Generator[bool, None, None]:
+        """It pauses after each alpha."""
         with self.folds.open(index) as fold:
             if fold.classes is not None and self.folds.classes is not None:
                 findings.unseen_classes = np.setdiff1d(self.folds.classes, fold.classes).tolist()
             for line in self.lines:
-                batches = self._batches(index, fold, line, findings)
-                findings.scores.append(np.concatenate([fold.score(models) for models in batches]))
-        return findings
+                scores = []
+                with closing(self._batches(index, fold, line, findings)) as batches:
+                    for models in batches:
+                        scores += [fold.score(models)] if models else []
+                        yield True
+                findings.scores.append(np.concatenate(scores))
 
-    def _batches(self, index: int, fold: Fold, line: Line, findings: _Findings) -> Iterator[Models]:
-        """The whole path at once, unless it is too large to keep."""
+    def _batches(
+        self, index: int, fold: Fold, line: Line, findings: _Findings
+    ) -> Generator[Models | None, None, None]:
+        """After each alpha, any models to score: the whole path at once, unless it is too large to keep."""
         objective = _for_classes(line.objective, fold.classes)
         log_link = LOSSES[objective.loss].log_link
         points = solve_path(fold.cluster, objective, self.settings, line.alphas)
@@ -104,8 +131,17 @@ class Search:
                     alphas = line.alphas[first : at + 1]
                     yield Models(x, alphas, line.l1_ratio, progress.classes, self.folds.classes, log_link)
                     x = None
+                else:
+                    yield None
         except ValueError as error:
             raise ValueError(f"the training rows of fold {index} cannot be fitted: {error}") from error
+
+
+def _first_of(queue: deque[Generator[bool, None, None]]) -> Generator[bool, None, None] | None:
+    try:
+        return queue.popleft()
+    except IndexError:
+        return None
 
 
 def _for_classes(objective: Objective, classes: Labels | None) -> Objective:

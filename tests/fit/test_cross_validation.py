@@ -65,10 +65,10 @@ def test_they_take_every_parameter_but_alpha(kind):
     assert ours == theirs | {"alphas": 100, "alpha_min_ratio": None, "cv": 5, "scoring": None, "rule": "best"}
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_the_table_is_that_of_a_grid_search_over_elastic_nets(n_jobs):
+@pytest.mark.parametrize(("n_jobs", "cv"), [(1, 4), (2, 4), (2, 5)])
+def test_the_table_is_that_of_a_grid_search_over_elastic_nets(n_jobs, cv):
     X, y = make_data("squared_error", n_rows=60, n_columns=20)
-    options = {"scoring": "neg_mean_squared_error", "cv": 4}
+    options = {"scoring": "neg_mean_squared_error", "cv": cv}
     model = ADSAGARegressorCV(alphas=ALPHAS, l1_ratio=[0.3, 1], tol=0, n_jobs=n_jobs, **options).fit(X, y)
     grid = {"alpha": ALPHAS, "l1_ratio": [0.3, 1]}
     peer = model_selection.GridSearchCV(ElasticNet(tol=1e-13), grid, **options).fit(X, y)
