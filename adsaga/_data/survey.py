@@ -100,10 +100,14 @@ def survey(shards: Shards, objective: Objective, *, may_centre: bool, seed: int 
     return problem
 
 
-def _check_amounts(loss: str, least: float, total: float) -> None:
+def check_least_amount(loss: str, least: float, where: str = "") -> None:
     if least < 0 or (least == 0 and loss == "gamma"):
         needed = "above 0 ('tweedie' allows zeros)" if loss == "gamma" else "0 or more"
-        raise ValueError(f"loss={loss!r} needs every y to be {needed}, but the least is {least:g}")
+        raise ValueError(f"loss={loss!r} needs every y to be {needed}, but the least is {least:g}{where}")
+
+
+def _check_amounts(loss: str, least: float, total: float) -> None:
+    check_least_amount(loss, least)
     if not total > 0:
         raise ValueError(f"loss={loss!r} needs some y above 0, but every y that has any weight is 0")
 

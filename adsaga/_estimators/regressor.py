@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
 from adsaga._data.problem import Problem
+from adsaga._data.shard import Dataset
 from adsaga._data.survey import Objective
 from adsaga._engine.cluster import Cluster
 from adsaga._engine.settings import Settings
@@ -15,7 +16,7 @@ from adsaga._engine.stopping import Progress
 from adsaga._estimators.base import LinearEstimator
 from adsaga._estimators.docstrings import documented
 from adsaga._estimators.inputs import Columns
-from adsaga._estimators.targets import solve_each_target
+from adsaga._estimators.targets import check_named_amounts, solve_each_target
 from adsaga._log_link import means_at, variance_power
 from adsaga._objective.registry import LOSSES, REGRESSOR_LOSSES
 from adsaga._types import Data, Floats, Labels
@@ -104,6 +105,12 @@ class ADSAGARegressor(RegressorMixin, LinearEstimator):
             return super()._solve(cluster, settings, start, observe, explain)
         shape = Columns.of(self).width + 1, self.n_targets_
         return solve_each_target(shape, cluster, self._objective(), settings, start, observe, explain)
+
+    def _dataset(self, X: Data, y: Any, *args: Any, **kwargs: Any) -> Dataset:
+        dataset = super()._dataset(X, y, *args, **kwargs)
+        if LOSSES[self.loss].log_link:
+            check_named_amounts(self.loss, y, dataset.y)
+        return dataset
 
     def _checked_targets(self, y: Labels) -> Labels:
         try:

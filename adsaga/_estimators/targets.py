@@ -1,21 +1,30 @@
-"""A regression on several targets: one fit after another, on the same shards, reported as one."""
+"""A regression's targets. Several get one fit after another, on the same shards, reported as one."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from adsaga._data.problem import Problem
 from adsaga._data.shard import Shard
-from adsaga._data.survey import Objective
+from adsaga._data.survey import Objective, check_least_amount
 from adsaga._engine.cluster import Cluster
 from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Progress
 from adsaga._solvers.linear import solve
 from adsaga._types import Floats
+
+
+def check_named_amounts(loss: str, y: Any, values: Floats) -> None:
+    """Set-up makes the same check of any y, but no longer knows what its columns were called."""
+    names = getattr(y, "column_names", getattr(y, "columns", [getattr(y, "name", None)]))
+    for name, column in zip(names, np.atleast_2d(values.T), strict=False):
+        if name and isinstance(name, str) and len(column):
+            row = int(column.argmin())
+            check_least_amount(loss, column[row], f" in column {name!r}, at position {row:,}")
 
 
 def solve_each_target(

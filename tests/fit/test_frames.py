@@ -240,3 +240,12 @@ def test_parts_that_merge_their_levels_are_encoded_as_the_whole(flats):
     np.testing.assert_array_equal(sparse.vstack(matrices).toarray(), X.toarray())
     with pytest.raises(ValueError, match="'city' holds text in some parts"):
         model._dataset(frame.assign(city=1.5), y, None, levels=levels)
+
+
+@pytest.mark.parametrize(("loss", "bad"), [("poisson", -1.0), ("gamma", 0.0)])
+def test_an_impossible_amount_is_found_by_name(loss, bad):
+    X, amounts = np.arange(4.0)[:, None], {"fees": [1.0, 2, 3, 4], "claims": [1.0, 2, bad, 4]}
+    tables = pd.DataFrame(amounts), pl.DataFrame(amounts)
+    for y in (*tables, *(table["claims"] for table in tables)):
+        with pytest.raises(ValueError, match=f"least is {bad:g} in column 'claims', at position 2"):
+            ADSAGARegressor(loss).fit(X, y)
