@@ -31,7 +31,10 @@ class PreconditionedSaga(LinearSolver):
         is_cold = not self.epochs and np.array_equal(x, problem.constant_model())
         if is_cold and self.has_all_columns:  # an empty table needs no gradient
             check = Check(x, problem.constant_loss, problem.constant_loss, np.zeros_like(x))
-            workspace.model = QuadraticModel(problem, check, will_update=workspace.last_epoch > 1)
+            will_update = workspace.last_epoch > 1
+            # A rare outcome leaves the constant model flat, and an opening by that curvature overshoots.
+            damping = float(not will_update and not problem.loss.is_quadratic)
+            workspace.model = QuadraticModel(problem, check, will_update, damping)
             self._start(x, np.zeros_like(x))
             self.check_is_due = False
 

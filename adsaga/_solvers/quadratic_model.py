@@ -21,12 +21,16 @@ class QuadraticModel:
     `target` is where Newton's step leads, and `decrement` is twice what that step should gain.
     """
 
-    def __init__(self, problem: Problem, check: Check, will_update: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, check: Check, will_update: bool = False, damping: float = 0.0
+    ) -> None:
+        """`damping` is for the first estimate alone."""
         self.problem, self.check, self.will_update = problem, check, will_update
-        self.trust = Trust()
+        self.trust = Trust(damping)
         self.total_cost = 0.0
         self.secants: list[tuple[Floats, Floats]] = []
         self.estimate()
+        self.trust = replace(self.trust, damping=0.0)
 
     def estimate(self) -> None:
         problem, working_set = self.problem, WorkingSet.around(self.problem, self.check)
