@@ -45,7 +45,8 @@ if not _TYPE_CHECKING:  # a type checker would take this to excuse any misspelt 
         if name in _MODULES:
             return _import_module(f"{__name__}.{name}")
         if name in _HOMES:
-            return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+            globals()[name] = getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+            return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

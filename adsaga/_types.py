@@ -11,6 +11,7 @@ Labels: TypeAlias = NDArray[Any]
 Data: TypeAlias = Any  # an array, a SciPy sparse matrix, a DataFrame or nested lists
 
 EPSILON = float(np.finfo(np.float64).eps)
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 #: How far rounding may move the result of a long computation, relative to its size.
 ROUNDING = 16 * EPSILON
 #: Stands in for zero in a denominator or a logarithm.

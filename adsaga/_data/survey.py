@@ -146,8 +146,7 @@ def _count_targets(shard: Shard) -> tuple[tuple[int, float, int], tuple[float, L
     y = np.asarray(shard.y, np.float64)
     least, largest = float(y.min(initial=np.inf)), float(y.max(initial=0))
     _check_size("y", max(largest, -least))
-    with np.errstate(over="ignore", invalid="ignore"):
-        return _census(shard), (float(shard.sample_weight @ y), Largest(-least))
+    return _census(shard), (float(np.vdot(shard.sample_weight, y)), Largest(-least))
 
 
 def _count_labels(shard: Shard) -> tuple[tuple[int, float, int], tuple[dict[Any, float], dict[Any, int]]]:

@@ -55,6 +55,13 @@ class Outlook:
     n_hessians: int = tuning.NEWTON_ESTIMATES  # that Newton's method would need from here
 
 
+def choice_for_small_fit(settings: Settings, exact_cost: float) -> Choice | None:
+    """What `first_choice` would come to, where weighing the others would be much of the fit."""
+    if settings.may_be_exact and exact_cost < costs.NEGLIGIBLE:
+        return Choice(Method.EXACT_NEWTON, "the problem is small")
+    return None
+
+
 def first_choice(settings: Settings, situation: Situation) -> Choice:
     passes = situation.hessian_cost / situation.pass_cost
     price = f"a Hessian costs {passes:.2g} passes" if passes < math.inf else "a Hessian is too large to hold"

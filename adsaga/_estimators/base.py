@@ -70,7 +70,8 @@ class LinearEstimator(BaseEstimator):
     _memo = Memo()  # a server that may be lost puts another on its own copy of the estimator
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update(arguments)
+        del self.__dict__["self"]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a parameter existed gets its default."""
@@ -143,7 +144,9 @@ class LinearEstimator(BaseEstimator):
         return solve(cluster, self._objective(), settings, start, observe, explain)
 
     def _settings(self, reports_every_epoch: bool = False) -> Settings:
-        check_parameters(vars(self), loss=one_of(*self._losses))
+        defaults = getattr(type(self).__init__, "__kwdefaults__", None) or {}
+        chosen = {name: value for name, value in vars(self).items() if value is not defaults.get(name, self)}
+        check_parameters(chosen, loss=one_of(*self._losses))
         check_combination(vars(self))
         return Settings(
             self.algorithm,

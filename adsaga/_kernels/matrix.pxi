@@ -3,7 +3,8 @@
 import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
 
 cdef enum:
     MAX_BATCH = 64  # rows whose losses are evaluated together
@@ -80,7 +81,7 @@ cdef class Matrix:
     cdef inline double dot_and_add(
         self, Py_ssize_t i, const double *x, Py_ssize_t earlier, double scale, double *out
     ) noexcept nogil:
-        """Of a dense matrix: row i times x, while out += scale * an earlier row."""
+        """Of a dense matrix: row i times x, while out += scale * an earlier row. Either may be NULL."""
         cdef Py_ssize_t row_bytes = self.n_columns * (4 if self.single_precision else 8)
         return simd.dot_and_add(
             self.values + i * row_bytes, self.values + earlier * row_bytes, self.single_precision,
@@ -130,21 +131,29 @@ cdef class Batch:
     cdef Matrix matrix
     cdef Py_ssize_t width, capacity, count, stride
     cdef double bias
-    cdef bint is_block
+    cdef bint is_block, reads_in_place
     cdef Row rows[MAX_BATCH]
-    cdef double[::1] values, padded
-    cdef int32_t[::1] columns
+    cdef double *values  # in one allocation, since an array takes as long to make as a small pass
+    cdef double *padded
+    cdef int32_t *columns
 
-    def __init__(self, Matrix matrix, Py_ssize_t width=1, double bias=0.0, Py_ssize_t most=MAX_BATCH):
+    def __cinit__(self, Matrix matrix, Py_ssize_t width=1, double bias=0.0, Py_ssize_t most=MAX_BATCH):
         self.matrix, self.width, self.bias = matrix, width, bias
         self.is_block = width > 1 and not matrix.is_sparse
+        self.reads_in_place = width == 1 and not matrix.is_sparse  # by `Matrix.dot_and_add`, with no `load`
         self.stride = max(matrix.longest_row, 1)
-        cached_entries = 2048 if width == 1 and not matrix.is_sparse else 65536
+        cached_entries = 2048 if self.reads_in_place else 65536
         least = 4 if self.is_block else 1
         self.capacity = min(max(cached_entries // self.stride, least), most, <Py_ssize_t> MAX_BATCH)
-        self.values = np.empty(self.capacity * self.stride)
-        self.padded = np.zeros(self.capacity * width + 3) if self.is_block else None
-        self.columns = np.empty(self.capacity * self.stride if matrix.wide_columns else 1, np.int32)
+        cdef Py_ssize_t n_values = self.capacity * self.stride, n_padded = self.capacity * width + 3
+        self.values = <double *> malloc((n_values + n_padded) * sizeof(double) + n_values * sizeof(int32_t))
+        if self.values == NULL:
+            raise MemoryError
+        self.padded = <double *> memset(self.values + n_values, 0, n_padded * sizeof(double))
+        self.columns = <int32_t *> (self.padded + n_padded)
+
+    def __dealloc__(self):
+        free(self.values)
 
     cdef inline Row *load(self, Py_ssize_t slot, Py_ssize_t i) noexcept nogil:
         cdef Row *row = &self.rows[slot]
@@ -170,15 +179,15 @@ cdef class Batch:
     cdef inline void finish_multiply(self, const double *x, double *margins) noexcept nogil:
         cdef Py_ssize_t n_columns = self.matrix.n_columns
         if self.is_block:  # what it reads past the coefficients are the intercepts
-            simd.add_product(&self.values[0], self.stride, 1, self.count, n_columns, x, self.width, margins)
+            simd.add_product(self.values, self.stride, 1, self.count, n_columns, x, self.width, margins)
 
     cdef void accumulate(self, const double *scales, double *out) noexcept nogil:
         """out += rows' @ scales."""
         cdef Py_ssize_t slot, k, width = self.width, count = self.count, n_columns = self.matrix.n_columns
         cdef double total
         if self.is_block:
-            memcpy(&self.padded[0], scales, count * width * sizeof(double))
-            simd.add_product(&self.values[0], 1, self.stride, n_columns, count, &self.padded[0], width, out)
+            memcpy(self.padded, scales, count * width * sizeof(double))
+            simd.add_product(self.values, 1, self.stride, n_columns, count, self.padded, width, out)
         elif width > 1:
             for slot in range(count):
                 simd.add_many(&self.rows[slot], scales + slot * width, width, out)

@@ -62,13 +62,13 @@ TARGET static void PRIMITIVE(add)(const Row *row, double scale, double *restrict
         for (ptrdiff_t t = 0; t < n; t++) out[t] += scale * a[t];
 }
 
-/* Adds each product of two of a sparse row's entries to `half` once, and each square by half.
+/* Adds each product of two of a sparse row's entries to `half` once, on either side of the diagonal.
  * Two lines of `half` are written at a time, which halves the loads of the row. */
 TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrdiff_t size, double *half) {
     const double *restrict a = row->values;
     const int32_t *restrict at = row->columns;
     ptrdiff_t t = row->length % 2;
-    if (t) half[at[0] * (size + 1)] += 0.5 * weight * a[0] * a[0];
+    if (t) half[at[0] * (size + 1)] += weight * a[0] * a[0];
     for (; t < row->length; t += 2) {
         double *first = half + at[t] * size, *second = half + at[t + 1] * size;
         double first_scale = weight * a[t], second_scale = weight * a[t + 1];
@@ -76,9 +76,9 @@ TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrd
             first[at[earlier]] += first_scale * a[earlier];
             second[at[earlier]] += second_scale * a[earlier];
         }
-        first[at[t]] += 0.5 * first_scale * a[t];
+        first[at[t]] += first_scale * a[t];
         second[at[t]] += second_scale * a[t];
-        second[at[t + 1]] += 0.5 * second_scale * a[t + 1];
+        second[at[t + 1]] += second_scale * a[t + 1];
     }
 }
 
@@ -96,14 +96,14 @@ UNROLLED double PRIMITIVE(dot_and_add_as)(const void *row, const void *earlier, 
     for (; t + 8 <= n; t += 8) {
         __builtin_prefetch((const char *)row + t * (single ? 4 : 8) + 2048);
         Lanes first = READ_LANES(earlier, t), second = READ_LANES(earlier, t + 4);
-        even += READ_LANES(row, t) * LANES(x + t);
-        odd += READ_LANES(row, t + 4) * LANES(x + t + 4);
-        LANES(out + t) += scale * first;
-        LANES(out + t + 4) += scale * second;
+        if (x) even += READ_LANES(row, t) * LANES(x + t);
+        if (x) odd += READ_LANES(row, t + 4) * LANES(x + t + 4);
+        if (out) LANES(out + t) += scale * first;
+        if (out) LANES(out + t + 4) += scale * second;
     }
     for (even += odd; t < n; t++) {
-        sum += READ(row, t) * x[t];
-        out[t] += scale * READ(earlier, t);
+        if (x) sum += READ(row, t) * x[t];
+        if (out) out[t] += scale * READ(earlier, t);
     }
     return sum + ((even[0] + even[1]) + (even[2] + even[3]));
 #undef READ
@@ -112,13 +112,16 @@ UNROLLED double PRIMITIVE(dot_and_add_as)(const void *row, const void *earlier, 
 }
 
 /* Returns row . x, and does out += scale * earlier, for two dense rows as they are stored, less any centres.
- * In one loop, the work on a row that is in cache hides behind the wait for one that is not. */
+ * In one loop, the work on a row that is in cache hides behind the wait for one that is not.
+ * Either x or out may be NULL. */
 TARGET static double PRIMITIVE(dot_and_add)(const void *row, const void *earlier, int single, ptrdiff_t n,
                                             const double *centres, const double *x, double scale, double *out) {
-#define CALL(single, centres) PRIMITIVE(dot_and_add_as)(row, earlier, single, n, centres, x, scale, out)
+#define WITH(single, centres, x, out) PRIMITIVE(dot_and_add_as)(row, earlier, single, n, centres, x, scale, out)
+#define CALL(...) (!x ? WITH(__VA_ARGS__, NULL, out) : !out ? WITH(__VA_ARGS__, x, NULL) : WITH(__VA_ARGS__, x, out))
     if (centres) return single ? CALL(1, centres) : CALL(0, centres);
     return single ? CALL(1, NULL) : CALL(0, NULL);
 #undef CALL
+#undef WITH
 }
 
 /* The single-output case of prox_dot, spelled out in vectors: left to themselves, compilers branch on the

@@ -78,7 +78,12 @@ def multiply(
     """margins = X[rows] @ x, where the last row of x is the intercept."""
     cdef Batch batch = Batch(matrix, x.shape[1], bias)
     cdef Py_ssize_t first = 0, slot, count = rows.shape[0]
+    cdef double intercept = bias * x[matrix.n_columns, 0]
     with nogil:
+        while first < count and batch.reads_in_place:
+            matrix.prefetch_row(rows[min(first + 4, count - 1)])
+            margins[first, 0] = matrix.dot_and_add(rows[first], &x[0, 0], rows[first], 0, NULL) + intercept
+            first += 1
         while first < count:
             for slot in range(min(batch.capacity, count - first)):
                 matrix.prefetch_row(rows[min(first + slot + 4, count - 1)])
@@ -95,6 +100,11 @@ def accumulate(
     cdef Batch batch = Batch(matrix, out.shape[1], bias)
     cdef Py_ssize_t first = 0, slot, count = rows.shape[0]
     with nogil:
+        while first < count and batch.reads_in_place:
+            if scales[first, 0] != 0:
+                matrix.dot_and_add(rows[first], NULL, rows[first], scales[first, 0], &out[0, 0])
+                out[matrix.n_columns, 0] += bias * scales[first, 0]
+            first += 1
         while first < count:
             for slot in range(min(batch.capacity, count - first)):
                 batch.load(slot, rows[first + slot])
@@ -118,7 +128,7 @@ def gather(
     Matrix matrix, const Py_ssize_t[::1] rows, const double[::1] scales,
     const int32_t[::1] positions, cython.floating[:, ::1] block,
 ):
-    """Write scaled rows to a block of zeros, with column j at positions[j] unless that is negative."""
+    """Write the stored entries of scaled rows, with column j at positions[j] unless that is negative."""
     cdef Batch batch = Batch(matrix)
     cdef double[::1] values = np.empty(batch.stride + 1)
     cdef int32_t[::1] places = np.empty(batch.stride + 1, np.int32)
@@ -171,7 +181,7 @@ def add_half_gram(
     Matrix matrix, const Py_ssize_t[::1] rows, const double[::1] weights,
     const int32_t[::1] positions, double[:, ::1] half,
 ):
-    """Add to `half` what makes half + half.T the weighted Gram matrix, with columns placed as by `gather`."""
+    """Add to `half` what `fold` makes the weighted Gram matrix of, with columns placed as by `gather`."""
     cdef Batch batch = Batch(matrix)
     cdef double[::1] values = np.empty(batch.stride + 1)
     cdef int32_t[::1] places = np.empty(batch.stride + 1, np.int32)

@@ -71,7 +71,7 @@ cdef class Table:
     ) noexcept nogil:
         cdef Sum total = Sum(0, 0)
         cdef Py_ssize_t slot, k, first = start
-        if gradient != NULL and self.width == 1 and not self.matrix.is_sparse:
+        if batch.reads_in_place:
             return self.sweep_dense(batch, start, stop, &x[0, 0], &margins[0, 0], &slopes[0, 0], gradient)
         while first < stop:
             for slot in range(min(batch.capacity, stop - first)):
@@ -103,11 +103,13 @@ cdef class Table:
                 margins[i] = self.matrix.dot_and_add(i, x, earlier, scale, gradient) + intercept
                 self.add_offset(i, &margins[i])
             self.add_losses(first, min(lag, stop - first), &margins[first], &slopes[first], &total)
-            scale = vector_dot(&slopes[first], &self.weights[first], min(lag, stop - first))
-            gradient[n_columns] += self.bias * scale
+            if gradient != NULL:
+                scale = vector_dot(&slopes[first], &self.weights[first], min(lag, stop - first))
+                gradient[n_columns] += self.bias * scale
             first += lag
-        for i in range(max(start, stop - lag), stop):
-            simd.add(batch.load(0, i), self.weights[i] * slopes[i], gradient)
+        if gradient != NULL:
+            for i in range(max(start, stop - lag), stop):
+                self.matrix.dot_and_add(i, NULL, i, self.weights[i] * slopes[i], gradient)
         return total.value
 
     cdef inline void add_losses(

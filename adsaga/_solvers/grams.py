@@ -24,9 +24,16 @@ def dense_blocks(
     growth: int = 1,
     dtype: type = np.float64,
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Scaled rows, with column j at positions[j]. The caller will make a block `growth` times as large."""
-    for start, stop in shard.ranges(len(rows), max(BLOCK_CELLS // (size * growth + 1), size, 1)):
-        block: np.ndarray = np.zeros((stop - start, size), dtype)
+    """Scaled rows, with column j at positions[j]. The caller will make a block `growth` times as large.
+
+    Each block overwrites the one before, since fresh pages take longer to get than to fill.
+    """
+    length = max(BLOCK_CELLS // (size * growth + 1), size, 1)
+    space: np.ndarray = np.empty((min(length, len(rows)), size), dtype)
+    for start, stop in shard.ranges(len(rows), length):
+        block = space[: stop - start]
+        if shard.matrix.is_sparse:
+            block.fill(0)
         _core.gather(shard.matrix, rows[start:stop], scales[start:stop], positions, block)
         yield slice(start, stop), block
 
@@ -41,16 +48,15 @@ def add_gram(
     if shard.matrix.is_sparse and pairwise_cost < product_cost:
         for start, stop in shard.chunks(entries, len(rows)):
             _core.add_half_gram(shard.matrix, rows[start:stop], weights[start:stop], positions, gram)
-        _core.add_transpose(gram)
-        return
-    shard.work += len(rows) * (1 + product_cost / (2 * entries))
-    largest = weights.max()  # taken out, since float32 has little range
-    for _, block in dense_blocks(shard, rows, np.sqrt(weights / largest), positions, size, dtype=dtype):
-        gram += block.T @ block
-    gram *= largest
+    else:
+        shard.work += len(rows) * (1 + product_cost / (2 * entries))
+        largest = weights.max()  # taken out, since float32 has little range
+        for _, block in dense_blocks(shard, rows, np.sqrt(weights / largest), positions, size, dtype=dtype):
+            _core.add_triangle(block, False, largest, gram)
+    _core.fold(gram)
 
 
-def row_gram(shard: Shard, weights: Floats) -> Floats:
+def row_gram(shard: Shard, weights: Floats, dtype: type = np.float64) -> Floats:
     """X diag(weights) X', where X ends with the intercept's column."""
     matrix, n_rows, columns = shard.matrix, shard.n_rows, weights[:-1].nonzero()[0]
     gram = np.zeros((n_rows, n_rows))
@@ -61,8 +67,12 @@ def row_gram(shard: Shard, weights: Floats) -> Floats:
         positions = np.append(np.arange(n_rows), -1).astype(np.int32)
         add_gram(swapped, np.arange(len(columns)), weights[columns], positions, gram, np.float64)
     else:
-        roots = np.sqrt(weights[columns])
-        for start, stop in shard.ranges(len(columns), max(BLOCK_CELLS // n_rows, n_rows)):
-            block = _core.take_dense(matrix, columns[start:stop], roots[start:stop])
-            gram += block @ block.T
-    return gram + weights[-1] * shard.bias
+        roots, length = np.sqrt(weights[columns]), max(BLOCK_CELLS // n_rows, n_rows)
+        space: np.ndarray = np.empty(n_rows * min(length, len(columns)), dtype)
+        for start, stop in shard.ranges(len(columns), length):
+            block = space[: n_rows * (stop - start)].reshape(n_rows, -1)
+            _core.take_dense(matrix, columns[start:stop], roots[start:stop], block)
+            _core.add_triangle(block, True, 1.0, gram)
+        _core.fold(gram)
+    gram += weights[-1] * shard.bias
+    return gram

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -86,9 +87,13 @@ def situation_of(workspace: Workspace, x: Floats) -> policy.Situation:
         has_working_set=not problem.penalty.is_smooth and WorkingSet.least(problem, x).cost < np.inf,
         is_quadratic=problem.loss.is_quadratic and problem.penalty.is_smooth,
         is_warm=bool(x[:-1].any()),
-        exact_cost=costs.of_exact_fit(problem) if cluster.shares_memory else np.inf,
+        exact_cost=_exact_cost(workspace),
         coupled_cost=WorkingSet.whole(problem).cost if problem.loss.couples_outputs else 0.0,
     )
+
+
+def _exact_cost(workspace: Workspace) -> float:
+    return costs.of_exact_fit(workspace.problem) if workspace.cluster.shares_memory else np.inf
 
 
 class _Fit:
@@ -97,8 +102,19 @@ class _Fit:
     def __init__(self, workspace: Workspace, x: Floats, explain: Callable[[str], None]) -> None:
         self.workspace, self.explain = workspace, explain
         self.stopping = Stopping(workspace.problem, workspace.settings.tol)
-        self.situation = situation_of(workspace, x)
-        self._follow(policy.first_choice(workspace.settings, self.situation), x)
+        self.start, self.has_tried_exact = x, False
+        choice = policy.choice_for_small_fit(workspace.settings, _exact_cost(workspace))
+        self._follow(choice or policy.first_choice(workspace.settings, self.situation), x)
+
+    @cached_property
+    def _situation_at_start(self) -> policy.Situation:
+        return situation_of(self.workspace, self.start)
+
+    @property
+    def situation(self) -> policy.Situation:
+        """Exact Newton is never tried twice."""
+        situation = self._situation_at_start
+        return replace(situation, exact_cost=np.inf) if self.has_tried_exact else situation
 
     def _follow(self, choice: Choice, x: Floats) -> None:
         epoch = self.workspace.cluster.ledger.n_rows / self.workspace.problem.n_rows
@@ -109,8 +125,7 @@ class _Fit:
         self.solver = SOLVERS[choice.method](self.workspace, x)
         self.stopping.excesses.clear()
         self.stopping.readings.clear()
-        if choice.method is Method.EXACT_NEWTON:  # it is never tried twice
-            self.situation = replace(self.situation, exact_cost=np.inf)
+        self.has_tried_exact |= choice.method is Method.EXACT_NEWTON
 
     def ending(self, estimate: Estimate) -> str | None:
         settings, ending = self.workspace.settings, self.stopping.ending(estimate, self.solver.patience)
@@ -123,6 +138,8 @@ class _Fit:
         return ending if settings.stops_at_optimum and not self.resort else None
 
     def successor(self) -> LinearSolver:
+        if isinstance(self.solver, ExactNewton) and not (self.solver.has_given_up or self.resort):
+            return self.solver
         outlook = replace(self.solver.outlook(), epochs=self.solver.epochs - self.began)
         choice = self.resort or policy.next_choice(
             self.method, self.workspace.settings, self.situation, outlook

@@ -17,6 +17,8 @@ from adsaga._data.shard import Dataset
 from adsaga._data.survey import Objective, survey
 from adsaga._exact_sums import exact_dots
 from adsaga._objective.penalty import Penalty
+from adsaga._solvers.exact import row_basis
+from adsaga._solvers.grams import row_gram
 from adsaga._transports.threads import ThreadCluster
 
 
@@ -39,6 +41,28 @@ def test_ridge_with_far_more_columns_than_rows():
     model, peer = ADSAGARegressor().fit(X, y), Ridge(alpha=40e-4).fit(X, y)
     np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-10)
     assert model.n_iter_ <= 3
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize(
+    ("oddity", "precisions"),
+    [(None, [np.float32]), ("twins", [np.float32, np.float64]), ("misled", [np.float32, np.float64])],
+)
+def test_a_wide_fit_takes_float32_products_only_while_they_certify(oddity, precisions, n_jobs, monkeypatch):
+    random, used = np.random.default_rng(5), {}
+    X, y = random.normal(size=(100, 6000)), random.normal(size=100)
+    if oddity == "twins":
+        X[:5] = X[5:10] + 1e-4 * X[:5]
+
+    def noting(shard, weights, dtype):
+        used[dtype] = None
+        return row_gram(shard, weights, dtype) * (1.01 if oddity == "misled" and dtype is np.float32 else 1)
+
+    monkeypatch.setattr(row_basis, "row_gram", noting)
+    model, peer = ADSAGARegressor(alpha=0.01, n_jobs=n_jobs).fit(X, y), Ridge(alpha=1).fit(X, y)
+    assert list(used) == precisions
+    np.testing.assert_allclose(model.coef_, peer.coef_, atol=1e-7)
+    assert model.dual_gap_ <= 1e-6 * model.objective_
 
 
 @pytest.mark.parametrize("n_rows", [10, 30, 50, 80])

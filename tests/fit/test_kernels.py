@@ -114,11 +114,18 @@ def test_gram_matrices(layout, columns, random):
     positions[columns] = np.arange(len(columns))
     chosen, half = twin[rows][:, columns], np.zeros((len(columns), len(columns)))
     _core.add_half_gram(matrix, rows, weights, positions, half)
-    np.testing.assert_allclose(half + half.T, chosen.T * weights @ chosen, atol=1e-12)
+    _core.fold(half)
+    np.testing.assert_allclose(half, chosen.T * weights @ chosen, atol=1e-12)
     for dtype in np.float32, np.float64:
         block = np.zeros(chosen.shape, dtype)
         _core.gather(matrix, rows, weights, positions, block)
         np.testing.assert_array_equal(block, (weights[:, None] * chosen).astype(dtype))
+        for of_rows, factor in (True, block), (False, block.T):
+            gram = np.eye(len(factor))
+            _core.add_triangle(block, of_rows, 0.5, gram)
+            _core.fold(gram)
+            expected = np.eye(len(factor)) + np.einsum("ik,jk->ij", factor, factor, dtype=float) / 2
+            np.testing.assert_allclose(gram, expected, atol=100 * np.finfo(dtype).eps)
 
 
 def test_packing(random):

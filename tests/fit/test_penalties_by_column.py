@@ -18,6 +18,7 @@ every_solver = pytest.mark.parametrize("solver", ["auto", "stochastic", "newton"
 
 
 def force(monkeypatch, method):
+    monkeypatch.setattr(policy, "choice_for_small_fit", lambda *_: None)
     monkeypatch.setattr(policy, "first_choice", lambda *_: policy.Choice(policy.Method[method], "a test"))
 
 

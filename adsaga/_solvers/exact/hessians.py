@@ -109,7 +109,8 @@ class GramHessian(_ColumnSpace):
         gram, rows = np.zeros((width * size,) * 2), self.problem.rows
         for part, block in dense_blocks(shard, rows, np.ones(len(rows)), self.positions, size, width):
             spread = (roots[part, :, None] * block[:, None, :]).reshape(len(block), -1)
-            gram -= spread.T @ spread
+            _core.add_triangle(spread, False, -1.0, gram)
+        _core.fold(gram)
         pairs, classes, columns = gram.reshape(width, size, width, size), np.arange(width), np.arange(size)
         pairs[classes, :, classes] = 0
         pairs[classes, :, classes] = -pairs.sum(axis=2)

@@ -75,6 +75,10 @@ class Model:
         """
         problem, shard, best, left = self.problem, self.problem.shard, math.inf, math.inf
         hessian = self.hessian
+        if step.decrement < EPSILON**0.5 * wanted and slopes is shard.slopes:  # the check's own may do
+            self.dual = Dual(slopes.copy(), 0.0, check.gradient)
+            if (gap := problem.gap(check, self.terms, self.dual, self.noise)) < tuning.NEAR * wanted:
+                return gap
         while True:
             slopes = shard.loss.feasible(self.slopes_after(slopes, step.move), shard.targets)
             dual = problem.dual(check, slopes)

@@ -9,31 +9,42 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from adsaga import _core
+from adsaga._data.shard import Shard
+from adsaga._engine import costs, tuning
 from adsaga._engine.settings import Settings
 from adsaga._solvers.exact.model import hessian_forms
 from adsaga._solvers.exact.newton import Newton
 from adsaga._solvers.exact.row_space import greatest_give
 from adsaga._solvers.exact.subproblem import Point, Subproblem
 from adsaga._solvers.grams import row_gram
-from adsaga._types import EPSILON, ROUNDING, TINY, Floats
+from adsaga._types import EPSILON, ROUNDING, SINGLE_EPSILON, TINY, Floats, Indices
 
 
 class RowBasis:
-    """Columns that are free, bounded or far larger than the rest stay out of it, as they are."""
+    """Columns that are free, bounded or far larger than the rest stay out of it, as they are.
 
-    def __init__(self, problem: Subproblem) -> None:
+    It `is_coarse`, from products in float32, if that is faster and should add less than `tol` to the gap.
+    """
+
+    def __init__(self, problem: Subproblem, tol: float) -> None:
         self.problem, shard, ridge = problem, problem.shard, problem.basis_ridge
         gives = np.where(
             problem.is_smooth & (ridge > 0), problem.lengths**2 / np.maximum(ridge, TINY), np.inf
         )
         is_apart = gives > greatest_give(gives, shard.n_rows, 1.0)
         self.apart, self.scales = is_apart.nonzero()[0], ~is_apart * (gives > 0) / np.maximum(ridge, TINY)
-        kernel = row_gram(shard, self.scales)
-        # Scaled, so that a short row is not taken for the rounding of a long one.
-        norms = np.sqrt(np.maximum(kernel.diagonal(), TINY))[:, None]
-        factor, pivots, rank, _ = lapack.dpstrf(kernel / norms / norms.T, ROUNDING * len(norms), lower=True)
-        order = pivots.astype(np.intp) - 1
-        factor = np.tril(factor[:, :rank]) * norms[order]
+        self.is_coarse = (
+            problem.has_proof
+            and not shard.matrix.is_sparse
+            and problem.shape.transposed._replace(width=1, coupled=False).gram_cost > costs.NEGLIGIBLE
+            and tuning.ORDER * SINGLE_EPSILON**2 * self.scales.dot(problem.lengths**2) < tol
+        )
+        if self.is_coarse:
+            factor, order = _root(self._kernel(np.float32), tuning.LEAST_SINGLE_PIVOT)
+            self.is_coarse = factor.shape[1] >= shard.n_rows - 1  # centring takes one away
+        if not self.is_coarse:
+            factor, order = _root(self._kernel(np.float64), ROUNDING * shard.n_rows)
+        rank = factor.shape[1]
         self.rows, self.triangle = order[:rank].copy(), factor[:rank]
         coordinates = np.zeros((shard.n_rows, rank + len(self.apart) - 1))
         coordinates[order, :rank] = factor
@@ -47,6 +58,25 @@ class RowBasis:
         lengths = np.append(np.sqrt(shard.weights @ coordinates**2 / shard.n_rows), shard.bias)
         matrix = _core.Matrix(coordinates, coordinates.shape[1])
         self.reduced = problem.on(matrix, terms, lengths, np.ones(len(lengths)))
+
+    def _kernel(self, dtype: type) -> Floats:
+        """Threads each take some of the columns, so long as their matrices together are smaller than X."""
+        shard, threads = self.problem.shard, self.problem.threads
+        seats = threads.ask(lambda seat: [seat]) if threads else []
+        n_parts = min(len(seats), shard.matrix.n_entries // shard.n_rows**2)
+        if threads is None or n_parts < 2:
+            return row_gram(shard, self.scales, dtype)
+        owners = np.arange(len(self.scales)) * n_parts // len(self.scales)
+
+        def part(seat: Shard) -> Floats | float:
+            is_own = owners == seats.index(seat)
+            return row_gram(shard, self.scales * is_own, dtype) if is_own.any() else 0.0
+
+        try:
+            return np.asarray(threads.ask(part))
+        except BaseException:
+            shard.cancelled = True  # or Ctrl-C would wait for the others
+            raise
 
     def reduce(self, x: Floats) -> Floats:
         inside, coordinates = x * (self.scales > 0)[:, None], np.zeros((len(self.rows), x.shape[1]))
@@ -79,11 +109,22 @@ class RowBasis:
         return reduced - constant @ share
 
 
-def in_row_basis(problem: Subproblem, x: Floats, alphas: Floats, settings: Settings) -> Iterator[Point]:
+def _root(kernel: Floats, least_pivot: float) -> tuple[Floats, Indices]:
+    """A Cholesky factor with a column for each independent row, and the order of its rows."""
+    # Scaled, so that a short row is not taken for the rounding of a long one.
+    norms = np.sqrt(np.maximum(kernel.diagonal(), TINY))[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(kernel / norms / norms.T, least_pivot, lower=True)
+    order = pivots.astype(np.intp) - 1
+    return np.tril(factor[:, :rank]) * norms[order], order
+
+
+def in_row_basis(
+    problem: Subproblem, x: Floats, alphas: Floats, settings: Settings, may_be_coarse: bool = True
+) -> Iterator[Point]:
     """Each gap is proved on the caller's columns. If the basis was too coarse for that, they take over."""
-    basis = RowBasis(problem)
+    basis = RowBasis(problem, may_be_coarse * settings.tol * alphas.min())
     newton = Newton(basis.reduced, basis.reduce(x), settings)
-    for alpha in alphas:
+    for n_done, alpha in enumerate(alphas):
         *steps, last = newton.minimise(alpha)
         yield from (point._replace(x=x, gap=point.objective) for point in steps)
         x, terms = basis.expand(last.x), problem.scaled_terms(alpha)
@@ -96,6 +137,10 @@ def in_row_basis(problem: Subproblem, x: Floats, alphas: Floats, settings: Setti
         else:
             gap = last.gap + abs(check.objective - last.objective)
         point = last._replace(x=x, objective=check.objective, gap=min(gap, check.objective))
+        if basis.is_coarse and gap > settings.tol * check.objective and last.ending != "max_iter":
+            yield point._replace(ending=None)
+            yield from in_row_basis(problem, x, alphas[n_done:], settings, may_be_coarse=False)
+            return
         if gap <= settings.tol * check.objective or last.ending == "max_iter" or not hessian_forms(problem):
             shortfall = "max_iter" if last.ending == "max_iter" else "rounding"
             yield point._replace(ending="certified" if gap <= settings.tol * check.objective else shortfall)

@@ -28,10 +28,10 @@ def minimise(
     if shape.gram_cost > costs.SMALL_ROUND and thresholds.any() and shape.is_worth_pruning:
         yield from on_working_sets(problem, x, alphas, settings, budget)
     elif (
-        np.count_nonzero(problem.is_smooth & (problem.basis_ridge > 0)) > shape.n_rows and shape.has_row_basis
+        shape.has_row_basis and np.count_nonzero(problem.is_smooth & (problem.basis_ridge > 0)) > shape.n_rows
     ):
         yield from in_row_basis(problem, x, alphas, settings)
-    elif hessian_forms(problem):
+    elif shape.cells <= costs.MAX_EXACT_CELLS or hessian_forms(problem):
         newton = Newton(problem, x, settings)
         if len(alphas) == 1:
             yield from newton.minimise(alphas[0])
@@ -45,7 +45,9 @@ class ExactNewton(LinearSolver):
 
     def __init__(self, workspace: Workspace, x: Floats) -> None:
         super().__init__(workspace, x)
-        settings = replace(self.settings, max_iter=math.floor(self.settings.max_iter - self.epochs))
+        settings = self.settings
+        if self.epochs:
+            settings = replace(settings, max_iter=math.floor(settings.max_iter - self.epochs))
         if self.epochs and not self.problem.penalty.is_smooth and x.any(axis=1).sum() > 2 * self.n_rows:
             x = self.problem.constant_model()  # a working set is easier grown than pruned
         whole, self.x = Subproblem.whole(self.problem, self.cluster), self.problem.simplest(x)

@@ -1,6 +1,6 @@
 """A problem whose rows are all in one shard: the caller's, or a reduction of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from adsaga import _core
 from adsaga._data.problem import Problem
+from adsaga._data.questions import Shards
 from adsaga._data.shard import Shard
 from adsaga._engine import costs
 from adsaga._engine.cluster import Cluster, LocalCluster
@@ -47,6 +48,7 @@ class Subproblem:
     lengths: Floats  # each column's root mean square; 0 if it can do nothing
     densities: Floats
     centres: Floats | None = None  # if the columns are the caller's own, less these
+    threads: Shards | None = None  # which are idle, if there are several
 
     @classmethod
     def of(
@@ -70,7 +72,7 @@ class Subproblem:
         )
         offset = None if shards[0].offset is None else np.concatenate([shard.offset for shard in shards])
         shard = bound_like(problem, matrix, targets, weights, offset)
-        return cls.of(problem, shard, problem.densities, centres)
+        return replace(cls.of(problem, shard, problem.densities, centres), threads=cluster)
 
     @cached_property
     def shape(self) -> costs.Shape:
