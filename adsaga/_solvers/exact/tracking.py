@@ -160,9 +160,11 @@ def _duals(
 ) -> tuple[Floats, Floats, Floats]:
     """For each model the correlations, the mean duality term, and the slopes' root mean square."""
     shard, count = problem.shard, models.shape[1]
-    padded = np.zeros((1 + 2, len(models), in_whole_vectors(count)))
-    padded[0, :, :count], padded[1, :, :count], sums = models, moves, np.zeros((2, padded.shape[2]))
+    padded = np.zeros((2, len(models), in_whole_vectors(count)))
+    padded[..., :count] = models, moves
+    totals, sums = np.zeros(padded[0].shape), np.zeros((2, padded.shape[2]))
+    kept = slopes if slopes.size else None
     for start, stop in shard.chunks(count):
-        _core.add_duals(shard.table, start, stop, curvature, *padded, sums, slopes if slopes.size else None)
+        _core.add_duals(shard.table, start, stop, curvature, padded[0], padded[1], totals, sums, kept)
     terms, squares = sums[:, :count] / shard.n_rows
-    return np.ascontiguousarray(padded[2].T[:count, :, None] / shard.n_rows), terms, np.sqrt(squares)
+    return np.ascontiguousarray(totals.T[:count, :, None] / shard.n_rows), terms, np.sqrt(squares)

@@ -37,7 +37,7 @@ def on_working_sets(
         wants_in = np.array([_pulls(problem, each) > alpha * problem.terms[0] for each, alpha in pairs])
         wants_in[:, columns] = False
         share = reduced.shard.matrix.n_entries / max(problem.shard.matrix.n_entries, 1)
-        for n_done, (solved, is_open) in enumerate(zip(run, wants_in.any(axis=1).tolist(), strict=True)):
+        for n_done, (solved, is_open) in enumerate(zip(run, np.ravel(wants_in.any(axis=1)), strict=True)):
             point, x, correlations = solved.point, np.zeros(x.shape), all_correlations[n_done]
             x[columns], gap, ending = point.x, point.gap, point.ending
             if is_open:
