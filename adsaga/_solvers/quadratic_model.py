@@ -135,6 +135,7 @@ class QuadraticModel:
     def _tighten(self, certificate: Certificate, wanted_gap: float) -> bool:
         if self.is_complete:
             offer_predicted(certificate, self.check, self.hessian, wanted_gap)
-        if not self.is_complete or not certificate.lower_bound:
+        is_marginal = 0 < wanted_gap < self.decrement  # a cruder point would hardly pass, and a step will
+        if not self.is_complete or not (certificate.lower_bound or is_marginal):
             certificate.offer(self.check, balanced_point(self.problem, self.check))
         return certificate.gap(self.check.objective) <= wanted_gap
