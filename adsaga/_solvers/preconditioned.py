@@ -104,7 +104,9 @@ class PreconditionedSaga(LinearSolver):
         contraction = decrement / max(before, TINY)
         # A check that fails costs more than an epoch, so aim well below what is wanted.
         wanted_gap = self._wanted_gap(model.check.objective) / tuning.ORDER
-        if not contraction < 1 - tuning.SUFFICIENT_GAIN or decrement < wanted_gap:
+        # The table is about an epoch behind the model, which counts where an epoch gains so much.
+        forecast = decrement * min(tuning.ORDER * contraction or 1, 1)
+        if not contraction < 1 - tuning.SUFFICIENT_GAIN or forecast < wanted_gap:
             return False
         pays = policy.renews_hessian(contraction or 1, decrement / wanted_gap, model.spent / model.cost)
         if pays and not self.problem.loss.is_quadratic:
