@@ -84,6 +84,10 @@ def choose_for_delay(
     delay, is_used = (depth - 1 / n_workers) / caution.overcorrection, problem.squares > 0
     metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, caution.cap), is_used)
     most = max(_cheap_messages(metric, delay, affordable), caution.messages)
+    # Caps are seldom harmless unless rows far outnumber the columns that they touch.
+    is_capped = 2 * settled_curvature(problem) * 2 * delay / most * padded > problem.ridge
+    if np.count_nonzero(is_capped) * tuning.ORDER**2 > problem.n_rows:
+        most = max(most, tuning.NEEDED_MESSAGES)
     level = most / (2 * delay) if delay else np.inf  # of the stiffness that so many messages can bear
     # The curvature may never settle, so allow for all of it as far as that is cheap.
     settled = settled_curvature(problem) / problem.curvature
