@@ -62,6 +62,7 @@ class SimulatedCluster:
         self.watch: Callable[[Floats], None] = lambda model: None
         #: The server's model at the update with which the script ended the run.
         self.final_model: Floats | None = None
+        self._watched_at = 0  # rows
         self._answers: Any = None
         self._answers_due = 0.0
         self._blocks = even_blocks(self.sizes, 16)  # for a pass that is charged before there is a plan
@@ -144,11 +145,13 @@ class SimulatedCluster:
     def advance(self, until_rows: int, overlap_rows: int = 0) -> bool:
         assert self.team is not None
         while self.final_model is None:
-            stride = max(int(self.sizes.sum()) // 4, self.ledger.n_rows // 10, 1)
-            self._run(min(self.ledger.n_rows + stride, until_rows), _NEVER)
+            stride = max(int(self.sizes.sum()) // 4, self._watched_at // 10, 1)
+            self._run(min(self._watched_at + stride, until_rows), _NEVER)
+            if self.final_model is not None or self.ledger.n_rows >= self._watched_at + stride:
+                self._watched_at = self.ledger.n_rows
+                self.watch(self.team.server.model())
             if self.final_model is None and self.ledger.n_rows >= until_rows:
                 return True
-            self.watch(self.team.server.model())
         return False
 
     def _run(self, until_rows: int, until_update: int) -> None:

@@ -88,6 +88,16 @@ def test_a_target_stops_at_the_first_update_that_reaches_it(algorithm):
         assert earlier.trace["distance"][-1] > 0.01
 
 
+@pytest.mark.parametrize("n_columns", [5, 3000])
+def test_a_run_that_needs_no_checks_has_a_trace_all_the_same(n_columns):
+    rng = np.random.default_rng(0)
+    rows = sparse.random(2000, n_columns, 3 / n_columns, "csr", random_state=0)
+    model = ADSAGARegressor(alpha=1e-3, solver="stochastic")
+    trace = simulate(model, rows, rows @ rng.normal(size=n_columns), n_workers=8).trace
+    assert np.diff([0, *trace["epoch"]]).max() < max(0.6, trace["epoch"][-1] / 5)
+    assert trace["gap"][-2] < 1e-3 * trace["gap"][0]
+
+
 def test_the_trace_describes_the_run():
     run = simulate(plain(alpha=0.01, tol=1e-9), X, Y, n_workers=6)
     trace = run.trace
