@@ -60,9 +60,10 @@ def coefficients(fit: Any, *, top: int = 20, ax: Axes | None = None) -> Axes:
     effects = rank_effects(vars(estimator), top)
     lengths, outputs = effects.scaled[effects.scaled.any(axis=1)], effects.outputs
     names = [_shortened(name) for name in effects.names[: len(lengths)]]
+    kind = "class" if hasattr(estimator, "classes_") else "target"
     if len(outputs) > _MOST_BARS_A_FEATURE:
         largest = np.abs(lengths).argmax(axis=1)
-        names = [f"{name} (class {_shortened(outputs[at])})" for name, at in zip(names, largest, strict=True)]
+        names = [f"{it} ({kind} {_shortened(outputs[at])})" for it, at in zip(names, largest, strict=True)]
         lengths, outputs = np.take_along_axis(lengths, largest[:, None], axis=1), []
 
     ax = _axes(ax)
@@ -71,7 +72,7 @@ def coefficients(fit: Any, *, top: int = 20, ax: Axes | None = None) -> Axes:
         ax.barh(places + (at + 0.5) * thickness - 0.4, each, thickness) for at, each in enumerate(lengths.T)
     ]
     if outputs:
-        _add_legend(ax, bars, [_shortened(output) for output in outputs], title="class")
+        _add_legend(ax, bars, [_shortened(output) for output in outputs], title=kind)
     ax.set_yticks(places, names, parse_math=False)  # a name may hold dollar signs
     ax.set_ylim(max(len(names), 4) - 0.5, -0.5)
     label = "coefficient" if effects.scales is None else "coefficient × the feature's standard deviation"
@@ -176,7 +177,10 @@ def validation_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     else:
         is_named = isinstance(model.scoring, str) and model.scoring.isidentifier()
         ax.set_ylabel(f"held-out {model.scoring if is_named else 'score'} (higher is better)")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    if ax.get_title():  # which is where the legend would go
+        ax.legend(fontsize="small", framealpha=0.9)
+    else:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     _set_alpha_axis(ax, alphas)
     return ax
 
@@ -279,7 +283,7 @@ def workers(
     ax = _axes(ax)
     ax.bar(positions, heights, width=0.8 if len(positions) <= 64 else 1.0)  # thinner gaps would shimmer
     ax.set(xlabel="worker", ylabel=_AXIS_LABELS[y], xlim=(positions.min() - 1, positions.max() + 1))
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, max(ax.get_ylim()[1], y == "staleness"))  # a delay far below one update is none
     if y != "rows" and not np.any(record["updates"]):
         note = "The workers sent no updates:\nthis fit needed no stochastic steps"
         ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes)

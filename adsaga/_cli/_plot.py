@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ _FORMATS = ("png", "svg", "pdf")
     "--top", type=click.IntRange(1, 200), default=20, metavar="N", show_default=True, help="Features to draw."
 )
 def plot(model: str, output: str, top: int) -> None:
-    """Draw the largest coefficients of MODEL, how its fit neared the optimum, and what its workers did.
+    """Draw the largest coefficients of MODEL, its choice of alpha, its progress and what its workers did.
 
     A panel that would have nothing to show is left out.
     """
@@ -46,23 +47,21 @@ def _draw(estimator: Any, path: str, top: int) -> None:
 
     from adsaga import plots
 
-    def draw_convergence(ax: Any) -> None:
-        plots.convergence({"as proven at that point of the fit": estimator}, ax=ax)
-        plots.convergence({"as known once the fit had ended": estimator}, y="excess", ax=ax)
-        ax.lines[-1].set_linestyle("--")  # it may lie on the first
-        ax.legend(frameon=False)
-
     weights, workers = np.atleast_2d(estimator.coef_), estimator.workers_
     n_bars = min(int(weights.any(axis=0).sum()), top)
     gaps = np.array(estimator.history_["gap"], float)
     drawings: dict[str, Callable[[Any], object]] = {}
     if n_bars:
         drawings["Largest effects"] = lambda ax: plots.coefficients(estimator, top=top, ax=ax)
+    if hasattr(estimator, "cv_results_"):
+        drawings["Choice of alpha"] = lambda ax: plots.validation_curve(estimator, ax=ax)
     if np.count_nonzero(np.isfinite(gaps) & (gaps > 0)) > 1:
-        drawings["Distance from the optimum"] = draw_convergence
+        has_targets = len(weights) > 1 and not hasattr(estimator, "classes_")
+        title = "Distance from the optimum" + ", one target after another" * has_targets
+        drawings[title] = lambda ax: plots.convergence(estimator, ax=ax)
     if len(workers["worker"]) > 1 and any(workers["updates"]):
         drawings["Work of each worker"] = lambda ax: plots.workers(estimator, ax=ax)
-    if len(workers["worker"]) > 1 and any(workers["staleness"]):
+    if len(workers["worker"]) > 1 and max(workers["staleness"]) > 0.05:  # less would not show
         drawings["Delay of each worker"] = lambda ax: plots.workers(estimator, y="staleness", ax=ax)
     if not drawings:
         raise ValueError("there is nothing to draw: every coefficient is zero, and the fit ended at once")
@@ -82,16 +81,16 @@ def check_picture(path: str, inputs: Sequence[str]) -> None:
 
 @contextmanager
 def picture(path: str, titles: Sequence[str], size: tuple[float, float] = (4.6, 4.0)) -> Iterator[Any]:
-    """Axes of this size, side by side or two by two, which are saved when the block ends."""
+    """Axes of this size, side by side or from four on in two rows, which are saved when the block ends."""
     from matplotlib.figure import Figure  # unlike pyplot, it needs no window system
 
-    n_rows, n_columns = (2, 2) if len(titles) == 4 else (1, len(titles))
+    n_rows, n_columns = (2, (len(titles) + 1) // 2) if len(titles) > 3 else (1, len(titles))
     heights = [size[1], 4.0][:n_rows]
     figure = Figure(figsize=(size[0] * n_columns, sum(heights)), layout="constrained")
     panels = figure.subplots(n_rows, n_columns, squeeze=False, height_ratios=heights).ravel()
-    for panel, title in zip(panels, titles, strict=True):
-        panel.set_title(title)
-    yield panels
+    for panel, title in zip_longest(panels, titles):
+        panel.set(title=title, visible=title is not None)
+    yield panels[: len(titles)]
     with atomic_write(path) as file:
         figure.savefig(file, format=_format(path), dpi=130)
 

@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 
@@ -52,16 +53,17 @@ def test_the_algorithms_on_offer_are_the_engines():
 @pytest.mark.parametrize(
     ("flags", "titles"),
     [
-        ("", {"Largest effects", "Distance from the optimum"}),
+        ("--alpha 0.01", {"Largest effects", "Distance from the optimum"}),
+        ("--cv 2 --alphas 0.02,0.01", {"Largest effects", "Choice of alpha", "Distance from the optimum"}),
         (
-            "--jobs 3 --preconditioner none",
+            "--alpha 0.01 --jobs 3 --preconditioner none",
             {"Largest effects", "Distance from the optimum", "Work of each worker"},
         ),
     ],
 )
 def test_plot_leaves_out_panels_that_have_nothing_to_show(run, files, flags, titles):
     pytest.importorskip("matplotlib")
-    run(f"fit train.svm -o model --alpha 0.01 {flags}")
+    run(f"fit train.svm -o model {flags}")
     model = adsaga.load("model")
     model.workers_["staleness"] = [0.0] * len(model.workers_["worker"])
 
@@ -69,7 +71,7 @@ def test_plot_leaves_out_panels_that_have_nothing_to_show(run, files, flags, tit
         adsaga.save(model, "model")
         run("plot model -o fit.svg")
         return set(
-            re.findall(r"<!-- ((?:Largest|Distance|Work|Delay) .*) -->", (files / "fit.svg").read_text())
+            re.findall(r"<!-- ((?:Largest|Choice|Distance|Work|Delay) .*) -->", Path("fit.svg").read_text())
         )
 
     assert drawn() == titles
