@@ -66,8 +66,12 @@ def share_of(
         terms |= column_terms(Columns.of(scratch))
     n_workers = effective_n_jobs(estimator.n_jobs)
     n_threads = min(n_workers, cpu_count()) if n_workers > 1 else 1
-    question = None if terms.get(_N_TARGETS, 1) > 1 else first_question(is_classifier(estimator))
+    question = foreseen_question(estimator, terms)
     return Share(dataset, n_workers, n_threads, terms, rule.needs_shared_rows, callback, question)
+
+
+def foreseen_question(estimator: LinearEstimator, terms: dict[str, Any]) -> Callable[[Any], Any] | None:
+    return None if terms.get(_N_TARGETS, 1) > 1 else first_question(is_classifier(estimator))
 
 
 def _length(rows: Any) -> int | None:

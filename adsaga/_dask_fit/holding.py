@@ -13,7 +13,7 @@ from adsaga._data.shard import Dataset, Shard
 from adsaga._estimators.base import LinearEstimator
 from adsaga._estimators.frames import Levels
 from adsaga._estimators.inputs import Columns
-from adsaga._remote_fit import column_terms, scratch_copy
+from adsaga._remote_fit import column_terms, foreseen_question, scratch_copy
 from adsaga._transports.dask.blocks import Block, name_partitions
 from adsaga._transports.remote.errors import Failure, blaming
 from adsaga._transports.remote.job import Share
@@ -71,12 +71,14 @@ class Holding:
         numbers = np.concatenate([each.first_row + np.arange(each.n_rows) for each in self._partitions])
         n_jobs = self._estimator.n_jobs or -1
         n_workers = n_jobs if n_jobs > 0 else max(n_threads + 1 + n_jobs, 1)
+        terms = column_terms(columns[0])
         return Share(
             _NumberedRows(self._dataset, numbers),
             n_workers,
             min(n_workers, n_threads),
-            column_terms(columns[0]),
+            terms,
             self._estimator._settings().rule.needs_shared_rows,
+            first_question=foreseen_question(self._estimator, terms),
         )
 
     def blame(self, error: BaseException) -> Failure:
