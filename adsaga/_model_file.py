@@ -43,6 +43,7 @@ def save(estimator: "ADSAGAClassifier | ADSAGARegressor", path: str | os.PathLik
     TypeError
         If it is another kind of estimator, or holds a value that is not plain data.
     sklearn.exceptions.NotFittedError
+        If it has not been fitted.
     """
     from sklearn.utils.validation import check_is_fitted  # only now: `read_model` does without it
 

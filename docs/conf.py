@@ -11,7 +11,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4  # as GitHub makes them
 default_role = "code"
-smartquotes = False  # quotes and double dashes are mostly code
+smartquotes_action = "D"  # dashes alone, since quotation marks are mostly code
 highlight_language = "none"
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator, tuple, BaseException"}
 autodoc_member_order = "bysource"
@@ -20,7 +20,7 @@ autodoc_inherit_docstrings = False
 napoleon_google_docstring = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 strip_signature_backslash = True  # or `coef_` would be read as a link, and lose its underscore
-napoleon_use_rtype = False
+napoleon_use_rtype = napoleon_use_param = False  # so that `X, y` keep one description
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -36,7 +36,7 @@ class Dataset:
 
     @property
     def feature_names(self) -> list[str]:
-        """A name for each column of `X`: ``"city=Paris"`` for a category, the index for a LIBSVM column."""
+        """A name for each column of `X`. A category is ``"city=Paris"``, and a LIBSVM column its index."""
         return names_of(self.schema)
 
 
