@@ -58,14 +58,14 @@ class Description(NamedTuple):
     """Of a block as it is. A collection's own `chunks` and `columns` are only what its maker declared."""
 
     shape: tuple[int, ...]
-    names: list[Any] | None
-    levels: Levels
+    names: list[Any] | None = None
+    levels: Levels = Levels()
 
 
 def describe(estimator: LinearEstimator, block: Block, value: Any) -> Description:
     shape = tuple(map(int, value.shape))
     if block.collection != "X" or not shape[0]:
-        return Description(shape, None, Levels())
+        return Description(shape)
     names = list(value.columns) if hasattr(value, "columns") else None
     return Description(shape, names, levels_of(estimator, value))
 

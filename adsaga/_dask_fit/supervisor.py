@@ -12,7 +12,7 @@ import dask
 from distributed import Client
 
 from adsaga._dask_fit.holding import Holding
-from adsaga._dask_fit.layout import Layout, Partition, describe
+from adsaga._dask_fit.layout import Description, Layout, Partition, describe
 from adsaga._data.problem import Problem
 from adsaga._engine.checkpoint import Checkpoint, Fingerprint, fingerprint
 from adsaga._engine.settings import Settings
@@ -123,7 +123,8 @@ class Supervisor:
 
     def _attempt(self, blocks: Blocks, display: Display) -> Outcome:
         if self._layout is None:
-            self._layout = Layout(blocks.examine(partial(describe, self._estimator)))
+            of_arrays = {block: Description(shape) for block, shape in (blocks.shapes() or {}).items()}
+            self._layout = Layout(of_arrays or blocks.examine(partial(describe, self._estimator)))
         layout = self._layout
         sizes = {block: partition.n_rows for block, partition in layout.partitions.items()}
         placement = blocks.locate(sizes)

@@ -31,6 +31,7 @@ class Blocks:
     def __init__(self, client: Client, collections: Mapping[str, Any]) -> None:
         self._client = client
         self.futures: dict[Block, Future] = {}
+        self._are_arrays = all(isinstance(each, Array) for each in collections.values())
         for are_arrays in False, True:  # Dask computes common parts once, but only within one kind
             kind = {name: each for name, each in collections.items() if isinstance(each, Array) == are_arrays}
             persisted = client.persist(list(kind.values())) if kind else []
@@ -65,6 +66,33 @@ class Blocks:
             ]
             found = {block: result for call in calls for block, result in watch.first(call).items()}
         return dict(sorted(found.items()))
+
+    def shapes(self) -> dict[Block, tuple[int, ...]] | None:
+        """Those of arrays, or None. It asks the workers directly, since tasks take several times as long."""
+        if not self._are_arrays:
+            return None
+
+        def look(keys: list[Any], dask_worker: Any) -> list[Any]:
+            values = map(dask_worker.data.get, keys)
+            return [None if hasattr(it, "columns") else getattr(it, "shape", None) for it in values]
+
+        placement = self.locate(dict.fromkeys(self.futures, 1))
+        with Watch(self._client, placement) as watch:
+            calls = {
+                address: watch.call(
+                    partial(self._client.run, workers=[address], on_error="ignore"),
+                    look,
+                    [future.key for future in self.select(blocks)],
+                )
+                for address, blocks in placement.items()
+            }
+            found = {
+                block: tuple(map(int, shape))
+                for address, call in calls.items()
+                for block, shape in zip(placement[address], watch.first(call).get(address, ()), strict=False)
+                if shape is not None
+            }
+        return dict(sorted(found.items())) if len(found) == len(self.futures) else None
 
     def select(self, blocks: Iterable[Block]) -> list[Future]:
         return [self.futures[block] for block in blocks]
