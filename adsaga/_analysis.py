@@ -34,7 +34,7 @@ class Point:
 
     @property
     def variance(self) -> float:
-        """The mean squared norm of the terms' gradients: at the optimum, the paper's sigma^2."""
+        """The mean squared norm of the terms' gradients. At the optimum it is the paper's sigma^2."""
         return float(np.square(self.gradients).sum() / len(self.gradients))
 
 
