@@ -32,8 +32,10 @@ class PreconditionedSaga(LinearSolver):
         if is_cold and self.has_all_columns:  # an empty table needs no gradient
             check = Check(x, problem.constant_loss, problem.constant_loss, np.zeros_like(x))
             will_update = workspace.last_epoch > 1
-            # A rare outcome leaves the constant model flat, and an opening by that curvature overshoots.
-            damping = float(not will_update and not problem.loss.is_quadratic)
+            # A rare outcome leaves the constant model flat, and a noisy opening by that curvature overshoots.
+            row_step = tuning.EPOCH_LENGTH / (tuning.OPENING_EPOCHS * self.n_rows)
+            is_noisy = tuning.ORDER * row_step * problem.size > tuning.ROW_NOISE
+            damping = float(is_noisy and not will_update and not problem.loss.is_quadratic)
             workspace.model = QuadraticModel(problem, check, will_update, damping)
             self._start(x, np.zeros_like(x))
             self.check_is_due = False
