@@ -45,11 +45,11 @@ clean:
 	$(BIN)/python -m pip install --quiet --group dev --editable '.[all]'
 	@touch $@ .venv/.built
 
-# Each "name>=version" of pyproject.toml becomes "name==version".
+# Each "name>=version" of pyproject.toml becomes "name==version". That matplotlib warns under a newer pyparsing.
 build/oldest/.installed: $(COMPILED)
 	tools/make-venv build/oldest
 	grep -oE '"[^"]+>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > build/oldest/floors.txt
-	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/floors.txt --group test --editable '.[all]'
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/floors.txt --group test 'pyparsing<3.3' --editable '.[all]'
 	@touch $@
 
 # A peer that has no build for this machine is left out of the benchmark, and does not stop it.

@@ -29,7 +29,10 @@ def estimators(problem: HardProblem) -> Iterator[Any]:
     elif problem.loss == "log_loss":
         solvers = ["saga"] if l1_ratio else [*newton, "newton-cg", "lbfgs"]
         for solver in ["liblinear"] * (suits_liblinear and problem.n_outputs == 1) + solvers:
-            yield LogisticRegression(C=C, l1_ratio=l1_ratio, solver=solver, **common)
+            model = LogisticRegression(C=C, l1_ratio=l1_ratio, solver=solver, **common)
+            if l1_ratio and getattr(model, "penalty", None) == "l2":  # before 1.8, l1_ratio alone is ignored
+                model.penalty = "elasticnet" if solver == "saga" else "l1"
+            yield model
     elif problem.loss == "squared_hinge" and suits_liblinear:
         yield LinearSVC("l1" if l1_ratio else "l2", C=C, dual=False, **common)
     elif problem.loss in LOG_LINK_LOSSES and not l1_ratio:
