@@ -85,6 +85,13 @@ class ColumnSteps:
     def rank(self) -> int:
         return self.deflation.shape[1]
 
+    @property
+    def has_soft_mean(self) -> bool:
+        """As it is where the columns have both signs."""
+        means = self.problem.means[:-1]
+        squared_length = np.einsum("j,j,j->", self.steps[:-1], means, means)
+        return bool(squared_length * _curvature_of_output(self.problem) < tuning.SOFT_MEAN)
+
     def head(self, level: float = 0.0) -> np.ndarray:
         """The tiers that may be stiff by themselves, or beside this level, and all before them."""
         is_stiff = self.tier_stiffness > max(level / 2, 1)

@@ -25,8 +25,12 @@ class StepChoice:
 
     @property
     def run_length(self) -> int:
-        """Rows that always follow each other pass on their errors, unless the mean row is deflated."""
-        return tuning.RUN_LENGTH if self.renumbers and self.metric.rank else 1
+        """Rows that always follow each other pass on their errors along a stiff mean row."""
+        metric = self.metric
+        if self.renumbers and metric.rank:
+            return tuning.RUN_LENGTH
+        may_run = not self.delay and metric.problem.penalty.is_smooth and _is_large_and_sparse(metric.problem)
+        return tuning.RUN_LENGTH if may_run and metric.has_soft_mean else 1
 
     def periods(self, messages: float) -> Indices:
         """In how many messages each tier goes round, if a pass has so many."""
