@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from adsaga._data.categories import dominant_category
 from adsaga._data.questions import Shards
 from adsaga._data.shard import Shard
 from adsaga._objective.certificate import Check
@@ -53,6 +54,11 @@ class Problem:
     def curvature(self) -> float:
         """The loss's largest near the best constant model, for choices that need only its scale."""
         return self.loss.curvature_near(self.loss.intercept_guess(self.target_means), radius=1.0)
+
+    @cached_property
+    def category(self) -> range:
+        """The columns of a category whose levels outnumber all other columns, if there is one."""
+        return dominant_category(self.shards, self.densities[:-1])
 
     @cached_property
     def centre_sizes(self) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 
 from cpython.ref cimport PyObject
 from libc.stdint cimport intptr_t
-from scipy.linalg.cython_blas cimport dtrsv
+from scipy.linalg.cython_blas cimport dgemv, dtrsv
 
 
 cdef class Metric:
@@ -103,13 +103,39 @@ cdef class CholeskyBlock(HessianBlock):
     """`matrix` is the lower Cholesky factor."""
 
     cdef void descend(self, double *x, const double *gradient, double step) noexcept nogil:
-        cdef int t, one = 1, size = self.places.shape[0]
-        for t in range(size):
+        cdef Py_ssize_t t
+        for t in range(self.places.shape[0]):
             self.work[t] = self.scales[t] * gradient[self.places[t]]
+        self.solve()
+        for t in range(self.places.shape[0]):
+            x[self.places[t]] -= step * self.scales[t] * self.work[t]
+
+    cdef void solve(self) noexcept nogil:
+        cdef int one = 1, size = self.matrix.shape[0]
         dtrsv("U", "T", "N", &size, &self.matrix[0, 0], &size, &self.work[0], &one)
         dtrsv("U", "N", "N", &size, &self.matrix[0, 0], &size, &self.work[0], &one)
-        for t in range(size):
-            x[self.places[t]] -= step * self.scales[t] * self.work[t]
+
+
+cdef class SchurBlock(CholeskyBlock):
+    """The block [[A, B'], [B, I]]. `matrix` factors A - B'B, and B is the first columns of `links`."""
+
+    cdef double[:, ::1] links
+
+    def __init__(self, places, scales, matrix, double[:, ::1] links):
+        CholeskyBlock.__init__(self, places, scales, matrix)
+        self.links = links
+
+    cdef void solve(self) noexcept nogil:
+        cdef double *levels = &self.work[self.matrix.shape[0]]
+        self.subtract_product("N", levels, &self.work[0])
+        CholeskyBlock.solve(self)
+        self.subtract_product("T", &self.work[0], levels)
+
+    cdef void subtract_product(self, char *form, double *vector, double *out) noexcept nogil:
+        cdef int size = self.matrix.shape[0], count = self.links.shape[0], stride = self.links.shape[1]
+        cdef int one = 1
+        cdef double minus = -1, kept = 1
+        dgemv(form, &size, &count, &minus, &self.links[0, 0], &stride, vector, &one, &kept, out, &one)
 
 
 cdef class HessianMetric(Metric):

@@ -78,6 +78,7 @@ cdef class GradientServer(Server):
 
     cdef public Metric metric
     cdef public double step
+    cdef public TableAges ages
     cdef const double[::1] weights
     cdef double[::1] direction
     cdef double[:, ::1] deferred
@@ -91,6 +92,12 @@ cdef class GradientServer(Server):
         Server.__init__(self, ledger, size, n_rows, synchronous)
         self.weights, self.metric, self.step, self.replies_first = weights, metric, step, replies_first
         self.direction, self.early_reply, self.deferred = np.zeros(size), np.zeros(size), None
+
+    cdef bint handle(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows) noexcept nogil:
+        if self.ages is not None:
+            self.ages.correct(j, &self.x[0], self.step * self.ledger.share(j))
+            self.ages.note(j, &self.x[0], n_rows)
+        return Server.handle(self, j, h, n_rows)
 
     def defer_mean(self, const Py_ssize_t[::1] pass_lengths):
         """Add each worker's changes to `mean` only when it ends a pass over its reshuffled rows.

@@ -21,8 +21,9 @@ def factor_blocks(
     if not len(columns):
         return [], 1.0
     penalty, squares = problem.penalty, problem.squares[columns]
+    n_levels = working_set.n_levels
     # Where no sampled row is curved, a step must still be finite.
-    typical = float((np.diagonal(grams, axis1=1, axis2=2) / squares).mean()) or problem.curvature
+    typical = float((_diagonals(grams, n_levels) / squares).mean()) or problem.curvature
     floors = np.maximum(CHOLESKY_JITTER * typical * problem.squares, TINY)
     all_places = columns[None, :] * width + np.arange(width)[:, None]
     if working_set.coupled:
@@ -32,17 +33,27 @@ def factor_blocks(
     blocks: list[_core.HessianBlock] = []
     least_pivot = 1.0
     for gram, places in zip(grams, all_places, strict=True):
-        diagonal = gram.diagonal() + problem.ridge[places // width]
+        diagonal = _diagonals(gram, n_levels) + problem.ridge[places // width]
         scales = 1 / np.sqrt(np.maximum(diagonal, floors[places // width]))
-        gram *= scales
+        gram *= scales[: gram.shape[1]]
         gram *= scales[:, None]
-        if penalty.is_smooth:
-            factor = _cholesky(gram, CHOLESKY_JITTER)
-            least_pivot = min(least_pivot, float(factor.diagonal().min()) ** 2)
-            blocks.append(_core.CholeskyBlock(places, scales, factor))
-        else:
+        if not penalty.is_smooth:
             blocks.append(_lasso_block(gram, places, scales, penalty, x, gradient))
+            continue
+        if n_levels:
+            links = gram[-n_levels:]
+            explained = links[:, :-1].T @ links[:, :-1]
+            factor = _cholesky(gram[:-n_levels, :-1] - explained, CHOLESKY_JITTER, 1 - explained.diagonal())
+            blocks.append(_core.SchurBlock(places, scales, factor, links))
+        else:
+            blocks.append(_core.CholeskyBlock(places, scales, factor := _cholesky(gram, CHOLESKY_JITTER)))
+        least_pivot = min(least_pivot, float(factor.diagonal().min()) ** 2)
     return blocks, least_pivot
+
+
+def _diagonals(grams: Floats, n_levels: int) -> Floats:
+    size = grams.shape[-2] - n_levels
+    return np.append(grams.diagonal(axis1=-2, axis2=-1)[..., :size], grams[..., size:, -1], axis=-1)
 
 
 def couple(grams: Floats, width: int, pinned: Iterable[int] = ()) -> Floats:
@@ -86,10 +97,10 @@ def _lasso_block(
     return _core.LassoBlock(places[order], scales[order], tableau, flags, *pieces, PIVOT_JITTER)
 
 
-def _cholesky(matrix: Floats, jitter: float) -> Floats:
-    """The lower factor of a matrix whose diagonal is taken to be 1, plus as little as will do."""
+def _cholesky(matrix: Floats, jitter: float, diagonal: Floats | float = 1.0) -> Floats:
+    """The lower factor of a matrix that is taken to have this diagonal, plus as little as will do."""
     while jitter < len(matrix):
-        np.fill_diagonal(matrix, 1 + jitter)
+        np.fill_diagonal(matrix, diagonal + jitter)
         try:
             # Unlike SciPy's wrapper, NumPy's releases the GIL, so that a server goes on serving.
             return np.asarray(np.linalg.cholesky(matrix), np.float64)

@@ -56,6 +56,18 @@ def add_gram(
     _core.fold(gram)
 
 
+def add_bordered_gram(
+    shard: Shard, rows: Indices, weights: Floats, positions: np.ndarray, gram: Floats, dtype: type
+) -> None:
+    """The same where the last columns are a category's levels. Their diagonal block is kept as one column."""
+    n_others = gram.shape[1] - 1
+    corner = np.zeros((n_others, n_others))
+    add_gram(shard, rows, weights, np.where(positions < n_others, positions, np.int32(-1)), corner, dtype)
+    gram[:n_others, :-1] = corner
+    for start, stop in shard.chunks(n_rows=len(rows)):
+        _core.add_level_sums(shard.matrix, rows[start:stop], weights[start:stop], positions, gram[n_others:])
+
+
 def row_gram(shard: Shard, weights: Floats, dtype: type = np.float64) -> Floats:
     """X diag(weights) X', where X ends with the intercept's column."""
     matrix, n_rows, columns = shard.matrix, shard.n_rows, weights[:-1].nonzero()[0]

@@ -14,7 +14,7 @@ from adsaga._engine.recovery import Trust
 from adsaga._objective.certificate import Check
 from adsaga._objective.losses import Multinomial
 from adsaga._solvers.factors import factor_blocks
-from adsaga._solvers.grams import add_gram
+from adsaga._solvers.grams import add_bordered_gram, add_gram
 from adsaga._solvers.working_set import WorkingSet
 from adsaga._types import EPSILON, Floats, Indices
 
@@ -25,6 +25,7 @@ class Recipe:
 
     columns: Indices
     coupled: bool
+    n_levels: int
     fraction: float  # of the rows
     scales: Floats  # of the columns' squares, in a row's norm
     damping: float
@@ -62,6 +63,7 @@ class Hessian:
         recipe = Recipe(
             working_set.columns,
             working_set.coupled,
+            working_set.n_levels,
             min(working_set.sample_size * trust.sample_growth / problem.n_rows, 1.0),
             np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=problem.squares > 0),
             trust.damping,
@@ -133,9 +135,8 @@ def _sample_grams(shard: Shard, recipe: Recipe, curvature: Floats, x: Floats | N
     drawn = curvature.take(sample.rows, axis=0) if x is None else _curvature_at(shard, sample.rows, x)
     sample.curvature = drawn / chances[:, None]
     norms = sample.row_norms[sample.rows] if recipe.coupled and recipe.thins_pairs else None
-    return weighted_grams(
-        shard, sample.rows, sample.curvature, recipe.columns, recipe.coupled, recipe.dtype, norms
-    )
+    extent = recipe.columns, recipe.coupled, recipe.n_levels
+    return weighted_grams(shard, sample.rows, sample.curvature, *extent, recipe.dtype, norms)
 
 
 def _curvature_at(shard: Shard, rows: Indices, x: Floats) -> Floats:
@@ -153,6 +154,7 @@ def weighted_grams(
     curvature: Floats,
     columns: Indices,
     coupled: bool,
+    n_levels: int = 0,
     dtype: type = np.float64,
     norms: Floats | None = None,
 ) -> Floats:
@@ -160,13 +162,15 @@ def weighted_grams(
     width, size, weighted = shard.loss.width, len(columns), curvature * shard.weights[rows][:, None]
     positions = np.full(shard.matrix.n_columns + 1, -1, np.int32)
     positions[columns] = np.arange(size)
-    grams = np.zeros((comb(width, 2) if coupled else width, size, size))
+    grams = np.zeros((comb(width, 2) if coupled else width, size, size - max(n_levels - 1, 0)))
     parts = _pair_weights(weighted) if coupled else shard.loss.diagonal(weighted).T
     for gram, weights in zip(grams, parts, strict=True):
         if norms is not None:
             weights = _without_lightest(weights, norms)
         kept = np.flatnonzero(weights > EPSILON * weights.max(initial=0))
-        if len(kept) and size:
+        if len(kept) and n_levels:
+            add_bordered_gram(shard, rows[kept], weights[kept], positions, gram, dtype)
+        elif len(kept) and size:
             add_gram(shard, rows[kept], weights[kept], positions, gram, dtype)
     return grams
 

@@ -25,6 +25,7 @@ class PreconditionedSaga(LinearSolver):
         super().__init__(workspace, x)
         problem = self.problem
         self.stride, self.epochs_left = Stride(), 0.0
+        self.has_settled = problem.loss.is_quadratic  # whether a new estimate would find the same curvature
         self.epoch_before: tuple[Floats, Floats] | None = None  # the model and the table's mean
         self.server: _core.GradientServer | None = None  # None while the table is not of this run
         self.has_all_columns = not WorkingSet.whole(problem).is_worth_pruning
@@ -54,7 +55,7 @@ class PreconditionedSaga(LinearSolver):
         n_at_once = self._n_at_once * self._depth(problem.size)
         longest = tuning.LENGTH_UNDER_WAY / n_at_once
         # Where messages are cheap, more of them bear a metric that is too soft in some direction.
-        load = problem.size + n_free**2 / tuning.ORDER  # the server's step, as so many numbers sent
+        load = problem.size + self.model.hessian.working_set.cells / tuning.ORDER  # as so many numbers sent
         cheap = min(self._affordable_messages(load), tuning.NEEDED_MESSAGES * self.n_rows / n_rows)
         needed = math.ceil(per_row * self.n_rows / longest / n_workers)
         blocks = self._blocks(max(needed, cheap, tuning.MIN_MESSAGES * self.n_rows / n_rows), self.pass_cost)
@@ -62,11 +63,14 @@ class PreconditionedSaga(LinearSolver):
         self.server = rule.server(cluster.ledger, cluster.sizes, problem.size, self.model.metric, 0, True)
         if not cluster.shares_rows:
             self.server.defer_mean(cluster.sizes)
+        if rule.allows_local_steps and not rule.synchronous and n_workers > 1 and problem.penalty.is_smooth:
+            self.server.ages = _core.TableAges(cluster.sizes, x, not mean.any())
         self.server.state[:], self.server.mean[:] = x.ravel(), mean.ravel()
         # Even if the rows of a run are all alike, their noise stays within the limit.
         run_length = int(min(noise_limit / per_row, tuning.RUN_LENGTH))
         build = partial(block_worker, keeps_table=True, run_length=run_length)
         self._launch_workers(self.server, blocks, build, n_at_once)
+        self.epoch_end = cluster.ledger.n_rows
         cluster.ledger.limit_lead(cluster.sizes, tuning.MAX_LEAD * n_rows / self.n_rows)
 
     def _x_and_mean(self) -> tuple[Floats, Floats]:
@@ -82,7 +86,8 @@ class PreconditionedSaga(LinearSolver):
             return True
         self.server.step = self.stride.share * self.full_step
         last_row = math.ceil(min(until_rows, self.workspace.last_epoch * self.n_rows))
-        end = min(ledger.n_rows + self.n_rows, last_row)
+        # What remote workers did during a check counts towards this epoch.
+        self.epoch_end = end = min(self.epoch_end + self.n_rows, last_row)
         while ledger.n_rows < end:
             model.hessian = model.hessian.updated(*self._x_and_mean())
             # Secants of noisy runs would only blur a complete estimate.
@@ -111,9 +116,9 @@ class PreconditionedSaga(LinearSolver):
         if not contraction < 1 - tuning.SUFFICIENT_GAIN or forecast < wanted_gap:
             return False
         pays = policy.renews_hessian(contraction or 1, decrement / wanted_gap, model.spent / model.cost)
-        if pays and not self.problem.loss.is_quadratic:
+        if pays and not self.has_settled:
             model.hessian.request_update(x, table_is_full=before < np.inf)
-            model.spent = 0.0
+            model.spent, self.has_settled = 0.0, decrement < tuning.NEAR * model.check.objective
         return True
 
     def _decrement(self, x: Floats, gradient: Floats) -> float:

@@ -18,10 +18,19 @@ class WorkingSet:
     problem: Problem
     columns: Indices
     coupled: bool
+    n_levels: int = 0  # the last so many columns are one category's, so their own block is diagonal
 
     @classmethod
     def whole(cls, problem: Problem, coupled: bool = True) -> "WorkingSet":
-        return cls(problem, np.flatnonzero(problem.squares > 0), coupled and problem.loss.couples_outputs)
+        columns = np.flatnonzero(problem.squares > 0)
+        whole = cls(problem, columns, coupled and problem.loss.couples_outputs)
+        if not problem.penalty.is_smooth or problem.loss.couples_outputs or not whole._is_costly_to_factor:
+            return whole
+        if not (category := problem.category):
+            return whole
+        # One column always stays behind, so that there is something to factor.
+        is_level = (category.start <= columns) & (columns < min(category.stop, columns[-1]))
+        return cls(problem, np.append(columns[~is_level], columns[is_level]), False, int(is_level.sum()))
 
     @classmethod
     def least(cls, problem: Problem, x: Floats) -> "WorkingSet":
@@ -48,7 +57,11 @@ class WorkingSet:
 
     @property
     def is_worth_pruning(self) -> bool:
-        return not self.problem.penalty.is_smooth and self.factor_cost > self._small_cost
+        return not self.problem.penalty.is_smooth and self._is_costly_to_factor
+
+    @property
+    def _is_costly_to_factor(self) -> bool:
+        return self.factor_cost > self._small_cost
 
     @property
     def _small_cost(self) -> float:
@@ -56,18 +69,25 @@ class WorkingSet:
 
     @property
     def _blocks(self) -> tuple[int, int]:
-        """How many blocks there are, and the size of each."""
-        width = self.problem.loss.width
-        return (1, width * len(self.columns)) if self.coupled else (width, len(self.columns))
+        """How many blocks there are, and the size of each apart from the levels."""
+        width, size = self.problem.loss.width, len(self.columns) - self.n_levels
+        return (1, width * size) if self.coupled else (width, size)
+
+    @property
+    def cells(self) -> int:
+        count, size = self._blocks
+        return count * size * (size + self.n_levels)
 
     @property
     def factor_cost(self) -> float:
         count, size = self._blocks
-        return count * costs.of_factoring(size, pivots=not self.problem.penalty.is_smooth)
+        eliminating = self.n_levels * costs.of_gram_row(size, size)[1]
+        return count * (eliminating + costs.of_factoring(size, pivots=not self.problem.penalty.is_smooth))
 
     @cached_property
     def _gram_costs(self) -> tuple[float, float]:
-        return costs.of_gram_row(self.problem.densities[self.columns].sum(), len(self.columns))
+        entries = self.problem.densities[self.columns].sum()
+        return costs.of_gram_row(entries, len(self.columns) - self.n_levels)
 
     @property
     def suits_single_precision(self) -> bool:
@@ -97,8 +117,7 @@ class WorkingSet:
     @cached_property
     def cost(self) -> float:
         """Of one estimate; infinite if it would take too much memory."""
-        count, size = self._blocks
-        fits = count * size**2 <= tuning.MAX_HESSIAN_CELLS
+        fits = self.cells <= tuning.MAX_HESSIAN_CELLS
         return self.sample_size * self.row_cost + self.factor_cost if fits else np.inf
 
 

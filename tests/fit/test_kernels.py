@@ -177,13 +177,14 @@ def one_tier(columns, width):
 @pytest.mark.parametrize("renumbers", [False, True])
 @pytest.mark.parametrize("layout", ["dense64", "csr32-64"])
 @every_model
-@pytest.mark.parametrize(("l1", "rank", "even"), [(0, 0, True), (0, 3, False), (0.05, 0, False)])
+@pytest.mark.parametrize(("l1", "rank", "even"), [(0, 0, 1), (0, 3, 0), (0.05, 0, 0), (0, 0, 0.6)])
 def test_a_local_step_lands_on_its_own_slope(renumbers, layout, loss, n_classes, l1, rank, even, random):
     table, twin, y, weights, entries = make_table(layout, loss, n_classes, random)
-    steps = np.full(N_COLUMNS + 1, 4.0) if even else 4 * random.random(N_COLUMNS + 1) + 1
+    steps = 4 * random.random(N_COLUMNS + 1) + 1
     deflation = 0.2 * random.normal(size=(N_COLUMNS + 1, rank))
     thresholds = np.append(np.full(N_COLUMNS, l1), 0)[:, None]
     columns = random.permutation(N_COLUMNS + 1).astype(np.int32)
+    steps[columns[round((1 - even) * len(columns)) :]] = 4.0  # this share of the places have one step
     tiers = one_tier(columns, table.width)
     for row in range(1, 20):
         sums = 0.1 * random.normal(size=(N_COLUMNS + 1, table.width))
@@ -324,6 +325,27 @@ def test_a_deferred_mean_changes_only_at_the_end_of_a_pass(random):
     server.take(0, second, 2)
     np.testing.assert_allclose(server.mean, (first + second) / 4)
     np.testing.assert_allclose(server.state, -0.5 * (first + second) / 2)
+
+
+@pytest.mark.parametrize("is_empty", [False, True])
+def test_a_step_makes_up_for_the_age_of_the_workers_table(is_empty, random):
+    lengths, start = np.array([4, 6, 10]), random.normal(size=3)
+    server = _core.SagaServer(_core.Ledger(3), 3, 20, np.ones(3), _core.DiagonalMetric(3, 3, 0, 0), 0.5)
+    server.ledger.tell_rates(np.ones(3))
+    server.ages, seen = _core.TableAges(lengths, start, is_empty), [[], [], []]
+
+    def point(worker, x):
+        length, n_passes = lengths[worker], len(seen[worker]) // lengths[worker]
+        if n_passes:
+            return np.mean(seen[worker][(n_passes - 1) * length : n_passes * length], axis=0)
+        return x if is_empty else start
+
+    for worker in random.integers(3, size=40):
+        server.state[:] = x = random.normal(size=3)
+        points = np.array([point(each, x) for each in range(3)])
+        server.take(worker, np.zeros(3), 3)
+        np.testing.assert_allclose(server.state, x - 0.5 * (points[worker] - lengths @ points / 20))
+        seen[worker] += [server.model()] * 3
 
 
 def make_hessian(random, size=12):

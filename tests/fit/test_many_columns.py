@@ -7,8 +7,15 @@ from scipy import sparse
 from sklearn.base import clone
 
 import adsaga
-from adsaga._engine import costs, policy
+from adsaga._data.shard import Dataset
+from adsaga._data.survey import Objective, survey
+from adsaga._engine import costs, policy, tuning
+from adsaga._engine.settings import Settings
 from adsaga._estimators import jobs
+from adsaga._objective.penalty import Penalty
+from adsaga._solvers.base import Workspace
+from adsaga._solvers.local_steps import LocalSteps
+from adsaga._transports.threads import ThreadCluster
 
 pytestmark = pytest.mark.usefixtures("without_exact_hessians")
 
@@ -156,3 +163,14 @@ def test_one_very_slow_worker(wide):
 def test_any_block_size(block_size, n_columns):
     X, y = make_data("huber", 150, n_columns)
     assert_optimal(estimator("huber", alpha=0.1, block_size=block_size, n_jobs=3).fit(X, y), X, y)
+
+
+@pytest.mark.parametrize(("shift", "run_length"), [(0, tuning.RUN_LENGTH), (1, 1)])
+def test_neighbours_are_visited_together_only_where_the_mean_row_is_soft(shift, run_length):
+    random = np.random.default_rng(0)
+    X = sparse.random(20_000, 20_000, 2e-3, "csr", random_state=random, data_rvs=random.standard_normal)
+    X.data += shift
+    cluster = ThreadCluster(Dataset(X, np.arange(20_000) % 2, np.ones(20_000)), 1, 1)
+    problem = survey(cluster, Objective("log_loss", Penalty(0.0, 1e-5), True, True), may_centre=True)
+    solver = LocalSteps(Workspace(cluster, Settings(), problem), problem.constant_model())
+    assert solver.choice.run_length == run_length

@@ -244,3 +244,13 @@ def test_computing_while_messages_travel(comm, monkeypatch, problem):
 def test_over_tcp_on_loopback(comm):
     X, y = wide(n_columns=30_000)  # messages too long to go in one piece
     assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
+
+
+@pytest.mark.parametrize("dense_rank", [None, 2])
+def test_a_category_with_many_levels_of_which_each_rank_has_some(comm, dense_rank):
+    X, y = labelled(n_rows=2000)
+    X = sparse.hstack([X, sparse.csr_array(np.repeat(np.eye(500), 4, axis=0))], "csr")
+    mine = rows_of(comm.rank, comm.size, len(y))
+    my_X = X[mine].toarray() if comm.rank == dense_rank else X[mine]
+    model = adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA, solver="newton"), my_X, y[mine])
+    assert_optimal(model, X, y)

@@ -1,0 +1,39 @@
+"""Finds a category with many levels, such as an identifier, among the columns of a sparse matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adsaga import _core
+from adsaga._data.questions import Shards
+from adsaga._data.shard import Shard
+from adsaga._types import EPSILON, Floats
+
+
+@dataclass(frozen=True)
+class _Neighbours:
+    """For each column, the nearest one before it that some row stores with it, or -1."""
+
+    nearest: np.ndarray
+
+    def __add__(self, other: "_Neighbours") -> "_Neighbours":
+        return _Neighbours(np.maximum(self.nearest, other.nearest))
+
+
+def dominant_category(shards: Shards, densities: Floats) -> range:
+    """The longest run of columns of which no row stores two, if it is most of the columns."""
+    least, totals = len(densities) // 2 + 1, np.append(0, np.cumsum(densities))
+    if (totals[least:] - totals[:-least]).min() > 1 + EPSILON**0.5:  # which spares most data the pass
+        return range(0)
+    starts = np.maximum.accumulate(shards.ask(_neighbours).nearest) + 1
+    last = int((np.arange(len(starts)) - starts).argmax())
+    run = range(starts[last], last + 1)
+    return run if len(run) >= least else range(0)
+
+
+def _neighbours(shard: Shard) -> _Neighbours:
+    matrix = shard.matrix
+    nearest = np.full(matrix.n_columns, -1, np.int32)
+    if matrix.is_sparse and all(_core.note_neighbours(matrix, *rows, nearest) for rows in shard.chunks()):
+        return _Neighbours(nearest)
+    return _Neighbours(np.arange(-1, matrix.n_columns - 1, dtype=np.int32))
