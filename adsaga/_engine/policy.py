@@ -42,6 +42,7 @@ class Situation:
     is_warm: bool
     exact_cost: float = math.inf  # of a whole fit with exact Hessians, which needs all rows in one process
     coupled_cost: float = 0.0  # of a Hessian that relates the classes, if the loss does
+    rows_per_coefficient: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,10 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
         return Choice(Method.PRECONDITIONED, price)
     if situation.is_warm:
         return Choice(Method.NEWTON, f"{price}, and the start is warm")
+    # An opening needs a Hessian of its own, which noise does not let it repay.
+    is_noisy = tuning.OPENING_EPOCHS * situation.rows_per_coefficient * tuning.ROW_NOISE < tuning.EPOCH_LENGTH
+    if is_noisy and situation.hessian_cost > 2 * (situation.pass_cost + costs.NEGLIGIBLE):
+        return Choice(Method.NEWTON, f"{price}, and rows are too few for a stochastic opening")
     return Choice(Method.PRECONDITIONED, f"{price}, and the start is cold", tuning.OPENING_EPOCHS)
 
 

@@ -35,7 +35,7 @@ def local_cluster(
     Folds are handed over whole, and a user who chose the stochastic solver has asked for its threads.
     """
     n_workers, n_threads = workers_and_threads(n_jobs)
-    is_brief = dataset.X.size + 15 * dataset.n_rows < costs.ROUND  # in nanoseconds, as `costs.of_pass`
+    is_brief = dataset.X.size + 15 * dataset.n_rows < costs.NEGLIGIBLE  # in nanoseconds, as `costs.of_pass`
     if is_brief and settings.may_be_exact and not has_folds:
         n_threads = 1
     return ThreadCluster(dataset, n_workers, n_threads, settings.rule.needs_shared_rows)

@@ -89,6 +89,7 @@ def situation_of(workspace: Workspace, x: Floats) -> policy.Situation:
         is_warm=bool(x[:-1].any()),
         exact_cost=_exact_cost(workspace),
         coupled_cost=WorkingSet.whole(problem).cost if problem.loss.couples_outputs else 0.0,
+        rows_per_coefficient=problem.n_rows / problem.size,
     )
 
 

@@ -21,6 +21,10 @@ MANY = replace(NARROW, n_workers=16)
     [
         ({}, NARROW, Method.PRECONDITIONED),
         ({}, replace(NARROW, is_warm=True), Method.NEWTON),
+        ({}, replace(NARROW, hessian_cost=5 * PASS, rows_per_coefficient=20), Method.NEWTON),
+        ({}, replace(NARROW, hessian_cost=5 * PASS, rows_per_coefficient=200), Method.PRECONDITIONED),
+        ({}, replace(NARROW, rows_per_coefficient=20), Method.PRECONDITIONED),
+        ({}, replace(MANY, hessian_cost=5 * PASS, rows_per_coefficient=20), Method.PRECONDITIONED),
         ({}, replace(MANY, is_warm=True), Method.PRECONDITIONED),
         ({}, replace(MANY, exact_cost=PASS / 2), Method.EXACT_NEWTON),
         ({}, replace(NARROW, exact_cost=8 * PASS), Method.EXACT_NEWTON),
