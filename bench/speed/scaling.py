@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -34,6 +35,7 @@ class Size(NamedTuple):
     seconds: float
     epochs: float
     added_bytes: int
+    allocated_bytes: int
 
 
 def sparse_logistic(rows: int, columns: int) -> Problem:
@@ -85,6 +87,15 @@ def with_added_bytes(call: Callable[[], T]) -> tuple[T, int]:
     return call(), peak_bytes() - before
 
 
+def allocated_bytes(call: Callable[[], object]) -> int:
+    """The most that it holds in arrays. A small fit finds room in freed pages, which hides its growth."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def in_new_process(function: Callable[..., T], *arguments: object) -> T:
     """Memory that an earlier fit freed would be reused unseen, so each measurement has its own process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), _warm_up) as process:
@@ -112,7 +123,8 @@ def _measure_size(make: Callable[[int, int], Problem], rows: int, columns: int) 
     while sum(seconds) < ENOUGH_SECONDS:
         seconds.append(timed_fit())
     data_bytes = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if sparse.issparse(X) else X.nbytes
-    return Size(X.shape, data_bytes, min(seconds), estimator.history_["epoch"][-1], added_bytes)
+    epochs = estimator.history_["epoch"][-1]
+    return Size(X.shape, data_bytes, min(seconds), epochs, added_bytes, allocated_bytes(timed_fit))
 
 
 def verdicts(sizes: dict[str, dict[str, Size]]) -> list[Verdict]:
@@ -127,7 +139,7 @@ def verdicts(sizes: dict[str, dict[str, Size]]) -> list[Verdict]:
     goal, count = f"at ten times the rows or columns, {{}} at most {IN_PROPORTION} times", 2 * len(FAMILIES)
     return [
         judge_each(goal.format("time grows"), growth("seconds"), count, most=IN_PROPORTION),
-        judge_each(goal.format("added memory grows"), growth("added_bytes"), count, most=IN_PROPORTION),
+        judge_each(goal.format("memory grows"), growth("allocated_bytes"), count, most=IN_PROPORTION),
     ]
 
 
@@ -141,11 +153,12 @@ def size_table(sizes: dict[str, dict[str, Size]]) -> str:
             side and times(size.seconds / by_side[""].seconds),
             f"{size.epochs:.3g}",
             f"{size.added_bytes / 1e6:.0f} MB ({size.added_bytes / size.data_bytes:.0%} of X)",
+            f"{size.allocated_bytes / 1e6:.1f} MB",
         ]
         for family, by_side in sizes.items()
         for side, size in by_side.items()
     )
-    return table(["Problem", "Shape", "X", "Fit", "Growth", "Epochs", "Peak memory added"], rows)
+    return table(["Problem", "Shape", "X", "Fit", "Growth", "Epochs", "Peak memory added", "Allocated"], rows)
 
 
 def main() -> None:
