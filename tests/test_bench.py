@@ -231,11 +231,11 @@ def test_part_of_the_workloads_cannot_meet_a_goal() -> None:
 
 
 @pytest.mark.parametrize(
-    ("seconds", "added_bytes", "met"),
+    ("seconds", "allocated_bytes", "met"),
     [(13.0, 130, [True, True]), (13.1, 130, [False, True]), (13.0, 131, [True, False])],
 )
-def test_scaling_verdicts(seconds: float, added_bytes: int, met: list[bool]) -> None:
-    small = scaling.Size((1, 1), 100, seconds=1.0, epochs=5, added_bytes=10)
-    large = small._replace(seconds=seconds, added_bytes=added_bytes)
+def test_scaling_verdicts(seconds: float, allocated_bytes: int, met: list[bool]) -> None:
+    small = scaling.Size((1, 1), 100, seconds=1.0, epochs=5, added_bytes=0, allocated_bytes=10)
+    large = small._replace(seconds=seconds, allocated_bytes=allocated_bytes)
     sizes = {family: {"": small, "rows": small, "columns": large} for family in scaling.FAMILIES}
     assert [verdict.met for verdict in scaling.verdicts(sizes)] == met
