@@ -99,5 +99,5 @@ def test_an_error_in_one_ranks_gradient_is_every_ranks(comm):
 
 
 def test_minimize_needs_one_shape(comm):
-    with pytest.raises(ValueError, match=r"disagree on the shape of x0: .* \[5\] on rank 3"):
+    with pytest.raises(ValueError, match=r"disagree on the shape of x0: .* \(5,\) on rank 3"):
         adsaga.mpi.minimize(lambda i, x: x, np.zeros(4 + (comm.rank == 3)), 30)

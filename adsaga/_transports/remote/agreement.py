@@ -36,7 +36,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     if isinstance(value, str | int | float | None):
