@@ -165,8 +165,8 @@ def summary_table(results: list[Result], group: str) -> str:
 def our_sections(results: list[Result]) -> Iterator[str]:
     if single_fits := [result for result in results if result.ours and result.workload in WORKLOADS]:
         yield from ["## adsaga", our_table(single_fits)]
-    if any(result.by_solver for result in results):
-        yield from ["## Each solver", solver_table(results)]
+    if by_solver := [result for result in results if result.by_solver]:
+        yield from ["## Each solver", solver_table(by_solver)]
 
 
 def our_table(results: list[Result]) -> str:

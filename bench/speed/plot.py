@@ -5,21 +5,19 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bench.harness.measure import TARGET, Timing
 from bench.harness.peers import SAGA
 from bench.harness.result import Result
-from bench.harness.workloads import WORKLOADS
 
 FLOOR = 1e-9  # a fit that sets f* has no excess to put on a log scale
-COLUMNS = 4
+COLUMNS = 5
 
 
 def draw(results: list[Result], path: Path) -> None:
     columns = min(len(results), COLUMNS)
     rows = math.ceil(len(results) / columns)
-    figure = Figure(figsize=(max(3.6 * columns, 6), 3.6 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(max(3 * columns, 6), 3.2 * rows + 0.4), layout="constrained")
     for index, result in enumerate(results):
         axes = figure.add_subplot(rows, columns, index + 1)
         _panel(axes, result)
@@ -55,12 +53,9 @@ def _panel(axes: Axes, result: Result) -> None:
         plot(peer, _curve(peer)[-1:], "x", color="0.55", markersize=4, label=None if index else "other peers")
 
     axes.axhline(TARGET, color="0.3", linestyle=":", linewidth=1)
-    axes.set(xscale="log", yscale="log", ylim=(FLOOR / 2, 1e3), yticks=[1e-9, 1e-6, 1e-3, 1])
-    axes.set_title(WORKLOADS[result.workload].title, fontsize=10)
-    left, right = axes.get_xlim()
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right / left < 100 else (1,)))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(yscale="log", ylim=(FLOOR / 2, 1e3), yticks=[1e-9, 1e-6, 1e-3, 1])
+    axes.set(xlim=(0, 1.05 * axes.dataLim.x1), title=result.workload)
+    axes.locator_params("x", nbins=4)
     axes.grid(alpha=0.25)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize=7.5, loc="upper right", framealpha=0.7)
