@@ -178,6 +178,7 @@ class LocalStepWorker(Worker):
         by_column: bool = False,
         run_length: int = 1,
         private: PrivateSums | None = None,
+        held: np.ndarray | None = None,
     ) -> None: ...
 
 class TermWorker(Worker):

@@ -49,6 +49,7 @@ class Dataset:
 
 
 class Shard:
+    stores: np.ndarray  # from the survey: for each column, whether any of these rows has an entry in it
     # Set by `bind`. The weights average 1 over all shards, and a classifier's targets are class indices.
     loss: Loss
     bias: float

@@ -219,6 +219,7 @@ def _bind(
     shard.matrix = packed_if_mostly_zero(shard.matrix, shard.chunks())
     shard.weights = weights
     moments = column_moments(shard)
+    shard.stores = moments[2] > 0
     largest = int(moments[1].argmax())  # or the first NaN
     _check_size("X", math.sqrt(moments[1, largest] / max(weights.sum(), 1)), f" in column {largest}")
     shard.bind(loss, fit_intercept, targets, weights, seed)

@@ -29,11 +29,14 @@ cdef class LocalStepWorker(Worker):
     ones through its copy, and on the others with no lock.
 
     `projections` are the rows' products with the deflated directions, unless it renumbers sparse rows.
+    `held` are the positions in the tiers of the columns that `sums` lists, if those are not all.
     """
 
     cdef Table table
     cdef Matrix matrix  # the table's, with places for columns
     cdef Tiers tiers
+    cdef Holding held
+    cdef const int32_t[::1] held_array
     cdef Sums sums
     cdef PrivateSums private
     cdef Py_ssize_t width, rank
@@ -56,7 +59,7 @@ cdef class LocalStepWorker(Worker):
     def __init__(
         self, Table table, Py_ssize_t start, Py_ssize_t stop, uint64_t seed, Py_ssize_t block,
         Py_ssize_t n_rows_in_all, double threshold, Sums sums, projections, Tiers tiers,
-        bint by_column=False, Py_ssize_t run_length=1, PrivateSums private=None,
+        bint by_column=False, Py_ssize_t run_length=1, PrivateSums private=None, held=None,
     ):
         self.table, self.tiers, self.sums, self.projections = table, tiers, sums, projections
         self.width, self.rank, self.private = table.width, sums.rank, private
@@ -69,7 +72,9 @@ cdef class LocalStepWorker(Worker):
             self.common_step, self.uneven_steps = sums.first_step, NULL
         else:
             self.common_step, self.uneven_steps = 1, &sums.steps[0]
-        sent = np.asarray(sums.listed)[:tiers.bounds[tiers.count]]
+        self.held_array = np.arange(tiers.n_sent, dtype=np.int32) if held is None else held
+        self.held = Holding(&self.held_array[0], self.held_array.shape[0])
+        sent = np.asarray(sums.listed)[:self.held.count]
         self.agreed = np.reshape(sums.values, (-1, self.width))[sent].ravel()
         self.upcoming = unshared(block + ENTRIES_AHEAD, np.intp)
         self.sampler.fill(&self.upcoming[block], ENTRIES_AHEAD)
@@ -104,8 +109,11 @@ cdef class LocalStepWorker(Worker):
             self.g, self.stride = np.column_stack([self.g[:n], self.sums.steps[:n]]).ravel(), 2
             self.uneven_steps = &self.g[1]
 
+    cdef Py_ssize_t length_of(self, const double *numbers) noexcept nogil:
+        return min(<Py_ssize_t> numbers[<Py_ssize_t> LENGTH], self.size)
+
     cdef void read(self, const double *state) noexcept nogil:
-        memcpy(&self.reply[0], state, self.size * sizeof(double))
+        memcpy(&self.reply[0], state, self.length_of(state) * sizeof(double))
         self.informed = True
 
     cdef int visit(self) except -1 nogil:
@@ -131,9 +139,7 @@ cdef class LocalStepWorker(Worker):
                 self.private.after_row()
         if self.private is not None:
             self.private.exchange_first(self.private.n_prompt)
-        self.h[<Py_ssize_t> TURN], self.h[<Py_ssize_t> MOTION] = self.turn, self.motion
-        for t in range(self.tiers.count):
-            self.write_changes(self.tiers.slice(t, self.turn))
+        self.write_message()
         self.turn += 1
         return 0
 
@@ -142,39 +148,51 @@ cdef class LocalStepWorker(Worker):
             with nogil:
                 self.private.exchange_first((self.sums.n_private + CHUNK - 1) // CHUNK)
 
-    cdef void write_changes(self, Slice part) noexcept nogil:
-        cdef Py_ssize_t p, k, width = self.width
+    cdef void write_message(self) noexcept nogil:
+        cdef Py_ssize_t tier, q, k, width = self.width
         cdef const int32_t *places = &self.sums.listed[0]
         cdef const double *sums = &self.g[0]
         cdef double *agreed = &self.agreed[0]
-        cdef double *changes = &self.h[0] + part.offset
-        for p in range(part.start, part.stop):
-            for k in range(width):
-                changes[k] = sums[places[p] * self.stride + k] - agreed[p * width + k]
-                agreed[p * width + k] = sums[places[p] * self.stride + k]
-            changes += width
+        cdef double *changes = &self.h[0] + HEADER_SIZE
+        cdef Slice part
+        if self.turn == 0:
+            self.tiers.write_mask(self.held, changes)
+            changes += self.tiers.mask_size
+        for tier in range(self.tiers.count):
+            part = self.tiers.slice(self.held, tier, self.turn)
+            for q in range(part.start, part.stop):
+                for k in range(width):
+                    changes[k] = sums[places[q] * self.stride + k] - agreed[q * width + k]
+                    agreed[q * width + k] = sums[places[q] * self.stride + k]
+                changes += width
+        self.h[<Py_ssize_t> TURN], self.h[<Py_ssize_t> MOTION] = self.turn, self.motion
+        self.h[<Py_ssize_t> LENGTH] = changes - &self.h[0]
 
     cdef void take_reply(self) noexcept nogil:
-        cdef Py_ssize_t tier, p, k, width = self.width
+        cdef Py_ssize_t tier, q, k, size, width = self.width
         cdef int64_t turn = <int64_t> self.reply[<Py_ssize_t> TURN]
         cdef bint lacks_our_latest = self.reply[<Py_ssize_t> LATEST_TURN] < self.turn - 1
         cdef const int32_t *places = &self.sums.listed[0]
+        cdef const double *latest = &self.h[0] + HEADER_SIZE
         cdef double *sums = &self.g[0]
         cdef double *agreed = &self.agreed[0]
-        cdef double *news
+        cdef double *news = &self.reply[0] + HEADER_SIZE
         cdef Slice part
         for tier in range(self.tiers.count):
-            part = self.tiers.slice(tier, turn)
-            news = &self.reply[0] + part.offset
+            part = self.tiers.slice(self.held, tier, self.turn - 1)
+            size = (part.stop - part.start) * width
             if lacks_our_latest and self.tiers.periods[tier] == 1:
-                vector_add(&self.h[part.offset], 1, news, part.size)
-            for p in range(part.start, part.stop):
+                vector_add(latest, 1, news, size)
+            latest += size
+            part = self.tiers.slice(self.held, tier, turn)
+            size = (part.stop - part.start) * width
+            for q in range(part.start, part.stop):
                 for k in range(width):
-                    news[k], agreed[p * width + k] = news[k] - agreed[p * width + k], news[k]
-                    sums[places[p] * self.stride + k] += news[k]
+                    news[k], agreed[q * width + k] = news[k] - agreed[q * width + k], news[k]
+                    sums[places[q] * self.stride + k] += news[k]
                 news += width
             # The projections must match this worker's own sums, or the stiff directions would not cancel.
-            self.sums.project(part.start, part.stop, &self.reply[0] + part.offset, self.projected)
+            self.sums.project(part.start, part.stop, news - size, self.projected)
 
     cdef double step(self, Py_ssize_t i, Py_ssize_t next_row, Py_ssize_t upcoming) noexcept nogil:
         """Renew one row's entry. Returns the row's stiffness: how strongly its own step acts back on it."""
@@ -262,6 +280,8 @@ cdef class LocalStepServer(Server):
     cdef double[::1] g, anchors, work
     cdef Tiers tiers
     cdef int64_t[::1] turns, answered  # of each worker's latest message, and of its latest reply
+    cdef int32_t[:, ::1] positions  # of each worker's holding, as far as it goes
+    cdef Py_ssize_t[::1] n_held
     cdef Py_ssize_t width, n_pulled
     cdef double l1, l2, pull_owed, pull_interval
     cdef bint paced
@@ -276,28 +296,52 @@ cdef class LocalStepServer(Server):
         self.pull_interval = 1 / pulls_per_epoch - self.row_share  # a block may be a row short
         self.anchors, self.work = np.zeros(n_pulled * self.width), np.empty(self.width)
         self.turns, self.answered = np.full((2, ledger.n_workers), -1, np.int64)
+        self.positions = np.empty((ledger.n_workers, tiers.n_sent + 1), np.int32)
+        self.n_held = np.zeros(ledger.n_workers, np.intp)
+
+    cdef Py_ssize_t length_of(self, const double *numbers) noexcept nogil:
+        return min(<Py_ssize_t> numbers[<Py_ssize_t> LENGTH], self.size)
+
+    cdef inline Holding holding(self, Py_ssize_t j) noexcept nogil:
+        return Holding(&self.positions[j, 0], self.n_held[j])
 
     cdef void apply(self, Py_ssize_t j, const double *h, Py_ssize_t n_rows, bint steps) noexcept nogil:
-        cdef Py_ssize_t tier
+        cdef Py_ssize_t tier, q, k, width = self.width
+        cdef const int32_t *positions = &self.positions[j, 0]
+        cdef const double *changes = h + HEADER_SIZE
+        cdef double *g = &self.g[0]
         cdef Slice part
         self.turns[j] = <int64_t> h[<Py_ssize_t> TURN]
         self.motion += h[<Py_ssize_t> MOTION]
+        if self.turns[j] == 0:
+            self.n_held[j] = self.tiers.read_mask(changes, &self.positions[j, 0])
+            changes += self.tiers.mask_size
         for tier in range(self.tiers.count):
-            part = self.tiers.slice(tier, self.turns[j])
-            vector_add(h + part.offset, 1, &self.g[part.start * self.width], part.size)
+            part = self.tiers.slice(self.holding(j), tier, self.turns[j])
+            for q in range(part.start, part.stop):
+                for k in range(width):
+                    g[positions[q] * width + k] += changes[k]
+                changes += width
         self.pull_owed += self.row_share * n_rows * (self.ledger.share(j) if self.paced else 1)
         if steps and self.pull_owed >= self.pull_interval:
             self.pull(min(self.pull_owed, 1.0))
             self.pull_owed = 0
 
     cdef const double *send(self, Py_ssize_t j) noexcept nogil:
-        cdef Py_ssize_t tier
+        cdef Py_ssize_t tier, q, k, width = self.width
+        cdef const int32_t *positions = &self.positions[j, 0]
+        cdef const double *g = &self.g[0]
+        cdef double *totals = &self.x[0] + HEADER_SIZE
         cdef Slice part
         self.answered[j] = min(self.answered[j] + 1, self.turns[j])
-        self.x[<Py_ssize_t> TURN], self.x[<Py_ssize_t> LATEST_TURN] = self.answered[j], self.turns[j]
         for tier in range(self.tiers.count if self.turns[j] >= 0 else 0):
-            part = self.tiers.slice(tier, self.answered[j])
-            memcpy(&self.x[0] + part.offset, &self.g[part.start * self.width], part.size * sizeof(double))
+            part = self.tiers.slice(self.holding(j), tier, self.answered[j])
+            for q in range(part.start, part.stop):
+                for k in range(width):
+                    totals[k] = g[positions[q] * width + k]
+                totals += width
+        self.x[<Py_ssize_t> TURN], self.x[<Py_ssize_t> LATEST_TURN] = self.answered[j], self.turns[j]
+        self.x[<Py_ssize_t> LENGTH] = totals - &self.x[0]
         return Server.send(self, j)
 
     cdef inline ColumnPenalty penalty_at(self, Py_ssize_t place) noexcept nogil:

@@ -14,7 +14,6 @@ cdef class Worker:
     """The message is the sum, over the block's rows, of the new gradient less the table's."""
 
     cdef readonly Py_ssize_t size, block, n_drawn
-    cdef readonly object message
     cdef double[::1] h
     cdef Py_ssize_t[::1] drawn
     cdef Sampler sampler
@@ -22,8 +21,16 @@ cdef class Worker:
 
     def __init__(self, Py_ssize_t size, Sampler sampler, Py_ssize_t block):
         self.size, self.sampler, self.block = size, sampler, block
-        self.h = self.message = unshared(size)
+        self.h = unshared(size)
         self.drawn = unshared(block, np.intp)
+
+    @property
+    def message(self):
+        return self.h.base[:self.length_of(&self.h[0])]
+
+    cdef Py_ssize_t length_of(self, const double *numbers) noexcept nogil:
+        """Of a message or a reply; at most `size`."""
+        return self.size
 
     cdef void read(self, const double *state) noexcept nogil:
         """Take in the server's reply, and set `informed`."""
@@ -50,8 +57,8 @@ cdef class Worker:
         return self.visit()
 
     def receive(self, const double[::1] state):
-        if state.shape[0] != self.size:
-            raise ValueError(f"expected a state of {self.size} numbers, got {state.shape[0]}")
+        if state.shape[0] != self.length_of(&state[0]):
+            raise ValueError(f"a state of {state.shape[0]} numbers does not fit")
         with nogil:
             self.read(&state[0])
 

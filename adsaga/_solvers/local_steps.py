@@ -62,7 +62,8 @@ class LocalSteps(LinearSolver):
         periods = choice.periods((cluster.sizes / blocks).min())[: 0 if cluster.shares_memory else None]
         tiers = metric.columns, metric.bounds[: len(periods) + 1], periods, problem.loss.width
         penalty, sharing = problem.penalty, choice.sharing
-        layout = metric.steps, metric.deflation, penalty.by_row(len(x)), metric.columns, problem.loss.width
+        by_row = penalty.by_row(len(x))
+        layout = metric.steps, metric.deflation, by_row, metric.columns, problem.loss.width
         copies = (sharing.n_private, len(blocks)) if sharing else (0, 0)
         sums = _core.Sums(*layout, choice.renumbers or not cluster.shares_memory, *copies)
         self.server = _core.LocalStepServer(
@@ -80,11 +81,11 @@ class LocalSteps(LinearSolver):
             build = partial(recipe.worker, sums, sharing)
         else:
             start = sums.by_column() if is_warm else None
-            build = partial(recipe.worker_with_copy, (*layout, choice.renumbers), start)
+            build = partial(recipe.worker_with_copy, metric.steps, by_row, choice.renumbers, start)
         self._launch_workers(self.server, blocks, build, choice.at_once)
         if is_warm:
             self._share_changes()
-        cluster.ledger.limit_lead(cluster.sizes, tuning.MAX_LEAD)
+        cluster.ledger.limit_lead(cluster.sizes, 2 * tuning.MAX_LEAD)  # implicit steps cannot overshoot
         self.motions, self.lags, self.n_kicks, self.rebuilt_at, self.lost_share = [], [], 0, 0, 0.0
 
     def _model(self) -> Floats:
@@ -149,9 +150,9 @@ class LocalSteps(LinearSolver):
 
     def _epochs_of_lag(self) -> float:
         """Until the model has caught up with the table. The motion does not show that."""
-        first, *_, last = lags = self.lags[-tuning.CATCH_UP_EPOCHS :]
-        contraction = (last / first) ** (1 / (len(lags) - 1))
-        return policy.epochs_left(last / self._wanted_gap(self.latest.objective), contraction)
+        lags = self.lags  # which swing from one epoch to the next, so their peaks are compared
+        contraction = (max(lags[-2:]) / max(lags[:-2][-2:])) ** 0.5
+        return policy.epochs_left(lags[-1] / self._wanted_gap(self.latest.objective), contraction)
 
     def _share_of_epoch(self) -> float:
         """That the first check should wait for: twice what it needs if the gap falls evenly within a pass."""
@@ -268,7 +269,9 @@ class _Recipe:
     tiers: tuple
     run_length: int
 
-    def worker(self, sums: _core.Sums, sharing: Sharing | None, seat: Seat) -> _core.Worker:
+    def worker(
+        self, sums: _core.Sums, sharing: Sharing | None, seat: Seat, held: np.ndarray | None = None
+    ) -> _core.Worker:
         shard, projections = seat.shard, None
         if sums.renumbers and shard.matrix.is_sparse:  # the worker projects its rows as it renumbers them
             shard.count_work(self.deflation.shape[1] + 1, seat.stop - seat.start)
@@ -278,14 +281,22 @@ class _Recipe:
         private = sharing.private_sums(sums, seat.seed) if sharing else None
         return _core.LocalStepWorker(
             shard.table, seat.start, seat.stop, seat.seed, seat.block, self.n_rows, self.threshold,
-            sums, projections, _core.Tiers(*self.tiers), self.by_column, self.run_length, private,
+            sums, projections, _core.Tiers(*self.tiers), self.by_column, self.run_length, private, held,
         )  # fmt: skip
 
-    def worker_with_copy(self, layout: tuple, start: Floats | None, seat: Seat) -> _core.Worker:
-        sums = _core.Sums(*layout)
+    def worker_with_copy(
+        self, steps: Floats, by_row: Floats | None, renumbers: bool, start: Floats | None, seat: Seat
+    ) -> _core.Worker:
+        """It exchanges only the columns that its rows feel: their own, the intercept and the deflated."""
+        columns, *_, width = self.tiers
+        is_felt = seat.shard.stores.copy()
+        is_felt[-1] = is_felt[columns[: len(self.deflation)]] = True
+        held = np.flatnonzero(is_felt.take(columns)).astype(np.int32)
+        steps = np.where(is_felt, steps, steps[columns[held[-1] if len(held) else 0]])  # even steps are faster
+        sums = _core.Sums(steps, self.deflation, by_row, columns.take(held), width, renumbers)
         if start is not None:
             sums.add(start)
-        return self.worker(sums, None, seat)
+        return self.worker(sums, None, seat, held)
 
 
 def _table_sum(shard: Shard) -> Floats:

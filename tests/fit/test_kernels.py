@@ -192,7 +192,7 @@ def test_a_local_step_lands_on_its_own_slope(renumbers, layout, loss, n_classes,
         kept.add(sums)
         projections = twin[row : row + 1] @ deflation
         worker = _core.LocalStepWorker(table, row, row + 1, 0, 1, N_ROWS, l1, kept, projections, tiers)
-        worker.receive(np.full(worker.size, -1.0))  # a first reply is empty
+        worker.receive(np.array([-1.0, -1, 3]))  # a first reply is only a header
         worker.compute()
         free = sums - np.clip(sums, -thresholds, thresholds)
         margins = twin[row] @ (steps[:, None] * free - deflation @ deflation.T @ sums)
@@ -202,7 +202,7 @@ def test_a_local_step_lands_on_its_own_slope(renumbers, layout, loss, n_classes,
         expected = losses_and_slopes(loss, landed[None], y[row : row + 1])[1][0]
         np.testing.assert_allclose(entries[row], expected, atol=0.01 if loss == "log_loss" else 1e-12)
         change = weights[row] * np.outer(twin[row], entries[row])
-        np.testing.assert_allclose(worker.message[2:], -change[columns].ravel() / N_ROWS, atol=1e-14)
+        np.testing.assert_allclose(worker.message[4:], -change[columns].ravel() / N_ROWS, atol=1e-14)
 
 
 @pytest.mark.parametrize(("l1", "rank"), [(0, 0), (0, 2), (0.3, 0)])
@@ -222,7 +222,8 @@ def test_the_local_step_server(l1, rank, width, random):
         _core.Ledger(1), 10, l1, l2, kept, one_tier(columns, width), 8, 4, False, False
     )
     server.shift(sums + mean, mean)
-    server.take(0, np.append([0, 0], -h[columns] / 10), 5)
+    header_and_mask = [0, 0, 4 + h.size, 0b11111111]
+    server.take(0, np.append(header_and_mask, -h[columns] / 10), 5)
     sums, mean = sums - h / 10, mean + h / 10
     sums = sums - 0.5 * (mean + penalised * (np.clip(sums, -l1, l1) + l2 * model(sums)))
     np.testing.assert_allclose(server.model(), model(sums).ravel(), atol=1e-13)
@@ -255,10 +256,47 @@ def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, 
             n_rows = workers[j].compute()
             server.take(j, workers[j].message, n_rows)
         replies[j] += [server.reply(j) for _ in range(n_blocks)]
-    assert server.size == 2 + (4 + 3 + 3) * table.width
+    assert server.size == 4 + (4 + 3 + 3) * table.width
     x = server.model().reshape(size, -1)
     np.testing.assert_allclose(x, -twin.T * weights @ entries / N_ROWS, atol=1e-9)
     np.testing.assert_allclose(entries, losses_and_slopes(loss, twin @ x, y)[1], atol=1e-8)
+
+
+@pytest.mark.parametrize("renumbers", [False, True])
+@pytest.mark.parametrize("lag", [0, 1])
+def test_a_worker_that_exchanges_only_its_own_columns_takes_the_same_steps(renumbers, lag, random):
+    size, n_rows = 300, 40
+    X = sparse.random(n_rows, size - 1, 0.02, "csr", random_state=0)
+    y, columns = random.normal(size=n_rows), random.permutation(size).astype(np.int32)
+    tiers = _core.Tiers(columns, np.array([0, 30, 100, size]), np.array([1, 2, 5]), 1)
+
+    def run(is_frugal):
+        def sums(listed, renumbers):
+            return _core.Sums(np.ones(size), np.zeros((0, 0)), None, listed, 1, renumbers)
+
+        kernel, entries = make_loss("squared_error", 1, 1.35).kernel(), np.zeros((n_rows, 1))
+        table = _core.Table(view_rows(X, 0, n_rows), kernel, 1.0, y, np.ones(n_rows), entries)
+        server = _core.LocalStepServer(
+            _core.Ledger(2), n_rows, 0, 1, sums(columns, True), tiers, 0, 4, False, False
+        )
+        workers, n_sent = [], 0
+        for first in (0, 20):
+            own = [*X[first : first + 20].indices, size - 1] if is_frugal else columns
+            held = np.flatnonzero(np.isin(columns, own)).astype(np.int32)
+            kept = sums(columns[held], renumbers), np.zeros((20, 0)), tiers
+            workers.append(_core.LocalStepWorker(table, first, first + 20, 1, 4, n_rows, 0, *kept, held=held))
+        replies = [[server.reply(j) for _ in range(1 + lag)] for j in range(2)]
+        for j in [0, 1] * 12:
+            workers[j].receive(replies[j].pop(0))
+            count = workers[j].compute()
+            server.take(j, workers[j].message, count)
+            replies[j].append(server.reply(j))
+            n_sent += len(workers[j].message) + len(replies[j][-1])
+        return server.model(), n_sent
+
+    (expected, n_in_full), (model, n_sent) = run(False), run(True)
+    np.testing.assert_allclose(model, expected, atol=1e-15)
+    assert n_sent < n_in_full / 2
 
 
 @pytest.mark.parametrize("layout", ["dense64", "csr64-32"])
