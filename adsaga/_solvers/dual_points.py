@@ -164,10 +164,15 @@ def _predict_slopes(shard: Shard, move: Floats) -> tuple[float, Floats, float]:
     loss, sample = shard.loss, shard.state(Sample)
     rows = sample.rows
     margins, before, targets = shard.margins[rows], shard.slopes[rows], shard.targets[rows]
-    after = loss.feasible(before + loss.respond(sample.curvature, shard.multiply(rows, move)), targets)
+    weights, wanted = shard.weights[rows], before + loss.respond(sample.curvature, shard.multiply(rows, move))
+    after = loss.feasible(wanted, targets)
+    # What clipping takes from some rows goes to the others, or the slopes would not be balanced.
+    if shard.bias and not loss.couples_outputs and (clipped := weights @ (wanted - after)).any():
+        give = loss.dual_curvature(after, targets)
+        after = loss.feasible(after + give * (clipped / np.maximum(weights @ give, np.abs(clipped) + TINY)), targets)
     terms = loss.duality_terms(margins, after, targets) - loss.duality_terms(margins, before, targets)
     change = shard.correlate(rows, after - before)
-    return float(shard.weights[rows] @ terms), change, _total_size(shard, shard.slopes)
+    return float(weights @ terms), change, _total_size(shard, shard.slopes)
 
 
 def _total_size(shard: Shard, slopes: Floats) -> float:

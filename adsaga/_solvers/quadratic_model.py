@@ -120,7 +120,8 @@ class QuadraticModel:
         ):  # a damped estimate forecasts too little, by an unknown factor
             gap = min(tuning.FORECAST_MARGIN * excess, check.objective)
             return Estimate(check.x, check.objective, check.objective if self.trust.damping else gap, excess)
-        if excess > wanted_gap:
+        # A sample bears the whole correction, which widens the gap. One more full step costs what a try does.
+        if excess > wanted_gap * (1 if self.will_update else self.hessian.recipe.fraction):
             if regardless:
                 self._tighten(certificate, self.decrement * tuning.FORECAST_MARGIN**2)
         elif not self._tighten(certificate, wanted_gap) and excess < tuning.GOOD_CONTRACTION * wanted_gap:
