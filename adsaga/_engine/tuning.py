@@ -34,7 +34,7 @@ MAX_LEAD = 1.0
 
 # Steps in Newton's metric, where Newton's own has length 1
 
-#: The steps of one epoch add up to at most this, which leaves 1% of the error that the epoch began with.
+#: The steps of the first epoch add up to at most this, which leaves 1% of the error that it began with.
 EPOCH_LENGTH = 4.5
 #: The steps of all messages under way add up to at most this, or together they would overshoot.
 LENGTH_UNDER_WAY = 0.5

@@ -169,7 +169,8 @@ def _predict_slopes(shard: Shard, move: Floats) -> tuple[float, Floats, float]:
     # What clipping takes from some rows goes to the others, or the slopes would not be balanced.
     if shard.bias and not loss.couples_outputs and (clipped := weights @ (wanted - after)).any():
         give = loss.dual_curvature(after, targets)
-        after = loss.feasible(after + give * (clipped / np.maximum(weights @ give, np.abs(clipped) + TINY)), targets)
+        shift = clipped / np.maximum(weights @ give, np.abs(clipped) + TINY)
+        after = loss.feasible(after + give * shift, targets)
     terms = loss.duality_terms(margins, after, targets) - loss.duality_terms(margins, before, targets)
     change = shard.correlate(rows, after - before)
     return float(weights @ terms), change, _total_size(shard, shard.slopes)

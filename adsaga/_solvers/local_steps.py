@@ -292,7 +292,8 @@ class _Recipe:
         is_felt = seat.shard.stores.copy()
         is_felt[-1] = is_felt[columns[: len(self.deflation)]] = True
         held = np.flatnonzero(is_felt.take(columns)).astype(np.int32)
-        steps = np.where(is_felt, steps, steps[columns[held[-1] if len(held) else 0]])  # even steps are faster
+        # The other columns come last, and must not break the run of equal steps that the kernel looks for.
+        steps = np.where(is_felt, steps, steps[columns[held.max(initial=0)]])
         sums = _core.Sums(steps, self.deflation, by_row, columns.take(held), width, renumbers)
         if start is not None:
             sums.add(start)

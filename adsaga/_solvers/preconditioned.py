@@ -60,6 +60,8 @@ class PreconditionedSaga(LinearSolver):
         needed = math.ceil(per_row * self.n_rows / longest / n_workers)
         blocks = self._blocks(max(needed, cheap, tuning.MIN_MESSAGES * self.n_rows / n_rows), self.pass_cost)
         self.full_step = min(per_row * blocks.mean(), longest)
+        # A later epoch gains no more than a good full step, as its table lags. Longer steps only add noise.
+        self.later_step = min(self.full_step, -math.log(tuning.GOOD_CONTRACTION) * blocks.mean() / n_rows)
         self.server = rule.server(cluster.ledger, cluster.sizes, problem.size, self.model.metric, 0, True)
         if not cluster.shares_rows:
             self.server.defer_mean(cluster.sizes)
@@ -84,7 +86,7 @@ class PreconditionedSaga(LinearSolver):
             self._renew_table()
             self._start(self.x, model.check.gradient)
             return True
-        self.server.step = self.stride.share * self.full_step
+        self.server.step = self.stride.share * (self.later_step if self.epochs >= 1 else self.full_step)
         last_row = math.ceil(min(until_rows, self.workspace.last_epoch * self.n_rows))
         # What remote workers did during a check counts towards this epoch.
         self.epoch_end = end = min(self.epoch_end + self.n_rows, last_row)
