@@ -161,7 +161,7 @@ class Server:
 
     def outcome(self, progress: Progress, seconds: float) -> Outcome:
         """The workers' rates are over these `seconds`."""
-        workers = worker_report(self._job.cluster, seconds) | {"rank": self._job.worker_ranks}
+        workers = worker_report(self._job.cluster, progress, seconds) | {"rank": self._job.worker_ranks}
         return Outcome(progress, workers, self._job.lost, self._columns)
 
 

@@ -180,7 +180,7 @@ class _Recorder:
         on_target = cluster.team is not None and cluster.team.on_target
         if not diverged and cluster.final_model is not None and (on_target or script.schedule is not None):
             self._end_at(cluster.final_model.reshape(self.problem.shape))
-        model._adopt(self.progress, worker_report(cluster, cluster.clock.now))
+        model._adopt(self.progress, worker_report(cluster, self.progress, cluster.clock.now))
         reached = on_target or (
             script.target is not None and self._distance(self.progress.x) <= script.target
         )

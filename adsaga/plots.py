@@ -285,7 +285,7 @@ def workers(
     ax.set(xlabel="worker", ylabel=_AXIS_LABELS[y], xlim=(positions.min() - 1, positions.max() + 1))
     ax.set_ylim(0, max(ax.get_ylim()[1], y == "staleness"))  # a delay far below one update is none
     if y != "rows" and not np.any(record["updates"]):
-        note = "The workers sent no updates:\nthis fit needed no stochastic steps"
+        note = "The workers sent no updates:\nthis fit began at its optimum"
         ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes)
         ax.set_yticks([])
     ticks = MaxNLocator(integer=True, min_n_ticks=1).tick_values(positions.min() - 0.5, positions.max() + 0.5)

@@ -71,9 +71,9 @@ def test_workers_get_a_bar_each(model, ax):
     assert ax.get_xticks().tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("solver", "n_notes"), [("newton", 1), ("stochastic", 0)])
-def test_bars_of_no_height_are_explained(solver, n_notes, ax):
-    plots.workers(adsaga.ADSAGARegressor(solver=solver, n_jobs=2).fit(X, y), ax=ax)
+@pytest.mark.parametrize(("warm_start", "n_notes"), [(True, 1), (False, 0)])
+def test_bars_of_no_height_are_explained(warm_start, n_notes, ax):
+    plots.workers(adsaga.ADSAGARegressor(warm_start=warm_start, n_jobs=2).fit(X, y).fit(X, y), ax=ax)
     assert len(ax.texts) == n_notes
 
 

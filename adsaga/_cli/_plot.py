@@ -59,7 +59,8 @@ def _draw(estimator: Any, path: str, top: int) -> None:
         has_targets = len(weights) > 1 and not hasattr(estimator, "classes_")
         title = "Distance from the optimum" + ", one target after another" * has_targets
         drawings[title] = lambda ax: plots.convergence(estimator, ax=ax)
-    if len(workers["worker"]) > 1 and any(workers["updates"]):
+    is_stochastic = "stochastic" in getattr(estimator, "epochs_by_solver_", ["stochastic"])
+    if len(workers["worker"]) > 1 and is_stochastic and any(workers["updates"]):
         drawings["Work of each worker"] = lambda ax: plots.workers(estimator, ax=ax)
     if len(workers["worker"]) > 1 and max(workers["staleness"]) > 0.05:  # less would not show
         drawings["Delay of each worker"] = lambda ax: plots.workers(estimator, y="staleness", ax=ax)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from inspect import signature
 from typing import Any, ClassVar, Self, TypeVar
@@ -116,7 +116,7 @@ class LinearEstimator(BaseEstimator):
             dataset = self._dataset(X, y, sample_weight, offset)
             with local_cluster(dataset, self.n_jobs, settings) as cluster, self._display() as display:
                 progress = self._solve(cluster, settings, self._warm_start, *display)
-        self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
+        self._adopt(progress, worker_report(cluster, progress))
         self._warn_if_cut_short(progress)
         return self
 
@@ -251,12 +251,13 @@ class LinearEstimator(BaseEstimator):
         return (margins.T + offsets).T
 
 
-def worker_report(
-    cluster: Cluster, seconds: float, names: Sequence[int] | None = None
-) -> dict[str, list[Any]]:
-    updates, staleness = cluster.ledger.updates.tolist(), cluster.ledger.total_staleness.tolist()
+def worker_report(cluster: Cluster, progress: Progress, seconds: float | None = None) -> dict[str, list[Any]]:
+    """A full step sums the rows of all workers, and so is one update of each."""
+    seconds = progress.record["seconds"] if seconds is None else seconds
+    updates = (cluster.ledger.updates + math.ceil(progress.epochs_by_solver.get("newton", 0))).tolist()
+    staleness = cluster.ledger.total_staleness.tolist()
     return {
-        "worker": list(range(len(updates)) if names is None else names),
+        "worker": list(range(len(updates))),
         "rows": cluster.sizes.tolist(),
         "updates": updates,
         "rate": [count / max(seconds, 1e-300) for count in updates],

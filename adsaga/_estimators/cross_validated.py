@@ -130,7 +130,7 @@ class CrossValidated(LinearEstimator):
             with cluster, self._display() as display:
                 folds = SplitFolds(dataset, splits, is_classifier(self), scorer, self.scoring, cluster)
                 progress = self._search(cluster, folds, settings, self._warm_start, *display)
-        self._adopt(progress, worker_report(cluster, progress.record["seconds"]))
+        self._adopt(progress, worker_report(cluster, progress))
         self._warn_if_cut_short(progress)
         return self
 

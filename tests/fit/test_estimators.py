@@ -100,7 +100,6 @@ def test_a_pickle_names_nothing_internal():
     np.testing.assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
 
 
-@pytest.mark.usefixtures("without_exact_hessians")
 def test_the_records_of_a_fit():
     model = ADSAGAClassifier(n_jobs=3).fit(*make_data("log_loss"))
     history = pd.DataFrame(model.history_)
