@@ -17,6 +17,8 @@ SMALL_ROUND = 5e4
 LAST_RESORT = 1e10
 #: The most numbers in an exact Hessian: 1.2 GB, and its factor as much. Unlike an estimate, it is held once.
 MAX_EXACT_CELLS = 12_000**2
+#: A run of quasi-Newton steps takes about this many.
+QUASI_NEWTON_STEPS = 70
 #: A row's step, by a random access with a write, over its share of a pass.
 STEP_OVER_PASS = 2.5
 #: The numbers that a core keeps in its own cache.
@@ -118,6 +120,17 @@ def of_exact_fit(problem: Problem) -> float:
         set_up = shape.transposed._replace(width=1, coupled=False).gram_cost
     fits = reduced.cells <= MAX_EXACT_CELLS
     return set_up + n_hessians * (reduced.gram_cost + reduced.step_cost) if fits else math.inf
+
+
+def of_quasi_newton_fit(problem: Problem) -> float:
+    """Infinite where it does not apply. Its basis takes about as long as 30 factorings."""
+    size, penalty = problem.shape[0], problem.penalty
+    applies = problem.loss.couples_outputs and penalty.is_smooth and penalty.allows_proof
+    if not applies or size**2 > tuning.MAX_HESSIAN_CELLS:
+        return math.inf
+    gram_cost = shape_of(problem)._replace(width=1, coupled=False).gram_cost
+    step_cost = of_pass(problem) + ROUND + problem.size * (40 + size / 8)
+    return gram_cost + 30 * of_factoring(size, pivots=False) + QUASI_NEWTON_STEPS * step_cost
 
 
 def shape_of(problem: Problem) -> Shape:

@@ -23,6 +23,7 @@ class Method(StrEnum):
     NEWTON = "proximal Newton"
     EXACT_NEWTON = "proximal Newton with the exact Hessian"
     NEWTON_CG = "Newton with conjugate gradients"
+    QUASI_NEWTON = "quasi-Newton steps"
 
 
 class Choice(NamedTuple):
@@ -43,6 +44,8 @@ class Situation:
     exact_cost: float = math.inf  # of a whole fit with exact Hessians, which needs all rows in one process
     coupled_cost: float = 0.0  # of a Hessian that relates the classes, if the loss does
     rows_per_coefficient: float = math.inf
+    quasi_newton_cost: float = math.inf  # of a whole fit, if it has many classes and an L2 penalty
+    row_stiffness: float = 0.0  # how strongly an average row's local step would act back on it, without caps
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,11 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
         return Choice(Method.PRECONDITIONED_SGD if is_cheap else Method.ADAPTIVE_STEP, price)
     if settings.rule.allows_local_steps and not situation.shares_rows:
         if not is_cheap:
-            return Choice(Method.LOCAL_STEPS, price)
+            return _without_hessian(settings, situation, price)
         # With a block for each class Newton's method is no faster than they are, while workers are few.
         is_few = situation.n_workers <= tuning.FEW_WORKERS
         if is_few and not is_cheap_hessian(situation.coupled_cost, situation.pass_cost):
-            return Choice(Method.LOCAL_STEPS, "a Hessian that relates the classes is costly")
+            return _without_hessian(settings, situation, "a Hessian that relates the classes is costly")
     if passes == math.inf:
         return Choice(Method.ADAPTIVE_STEP, f"{price}, and local steps need ADSAGA's own rows and table")
     if not _prefers_full_steps(settings, situation):
@@ -99,6 +102,14 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
     if is_noisy and situation.hessian_cost > 2 * (situation.pass_cost + costs.NEGLIGIBLE):
         return Choice(Method.NEWTON, f"{price}, and rows are too few for a stochastic opening")
     return Choice(Method.PRECONDITIONED, f"{price}, and the start is cold", tuning.OPENING_EPOCHS)
+
+
+def _without_hessian(settings: Settings, situation: Situation, reason: str) -> Choice:
+    is_affordable = situation.quasi_newton_cost < 2 * _usual_cost(situation, has_cheap_hessian=False)
+    is_stiff = situation.row_stiffness > tuning.ORDER * tuning.ROW_STIFFNESS / 2
+    if is_stiff and is_affordable and _prefers_full_steps(settings, situation):
+        return Choice(Method.QUASI_NEWTON, f"{reason}, and the penalty is too weak for local steps")
+    return Choice(Method.LOCAL_STEPS, reason)
 
 
 def next_choice(method: Method, settings: Settings, situation: Situation, outlook: Outlook) -> Choice | None:
@@ -116,6 +127,8 @@ def next_choice(method: Method, settings: Settings, situation: Situation, outloo
             return Choice(Method.EXACT_NEWTON, "inexact steps have been slow")
         if situation.has_working_set and situation.exact_cost < outlook.n_hessians * outlook.hessian_cost:
             return Choice(Method.EXACT_NEWTON, "the working set has grown too costly to estimate")
+    if method is Method.QUASI_NEWTON:
+        return _after_quasi_newton(settings, situation, outlook)
     if method is Method.PRECONDITIONED and settings.may_take_full_steps:
         if _prefers_full_steps(settings, situation):
             return Choice(Method.NEWTON, "so few workers lose little by waiting for each other")
@@ -140,6 +153,9 @@ def _after_local_steps(settings: Settings, situation: Situation, outlook: Outloo
     newton_cost = outlook.n_hessians * (outlook.hessian_cost + 2 * situation.pass_cost)
     is_running_out = outlook.epochs + epochs_left > settings.max_iter and outlook.epochs > tuning.EASY_EPOCHS
     reason = f"local steps would need {outlook.epochs_left:.0f} more epochs"
+    least_other_cost = min(local_cost, newton_cost, situation.exact_cost)
+    if _prefers_full_steps(settings, situation) and situation.quasi_newton_cost < least_other_cost:
+        return Choice(Method.QUASI_NEWTON, f"{reason}, and the classes are too many for a Hessian")
     if settings.may_be_exact and situation.exact_cost < min(local_cost, 2 * newton_cost):
         return Choice(Method.EXACT_NEWTON, f"{reason}, which is longer than that takes")
     if is_running_out and _may_resort_to_exact(settings, situation) and newton_cost == math.inf:
@@ -149,6 +165,16 @@ def _after_local_steps(settings: Settings, situation: Situation, outlook: Outloo
         return Choice(method, f"{reason}, which is longer than {outlook.n_hessians} Hessians take")
     is_stuck = epochs_left > tuning.ORDER * tuning.EASY_EPOCHS and situation.is_quadratic
     return Choice(Method.NEWTON_CG, reason) if is_stuck and settings.may_take_full_steps else None
+
+
+def _after_quasi_newton(settings: Settings, situation: Situation, outlook: Outlook) -> Choice | None:
+    """Its pace is hard to forecast, so it gives way once it has cost as much as Hessians would."""
+    spent, reason = outlook.epochs * (situation.pass_cost + costs.ROUND), "quasi-Newton steps have been slow"
+    is_running_out = 2 * outlook.epochs > settings.max_iter
+    if _may_resort_to_exact(settings, situation) and (situation.exact_cost < spent or is_running_out):
+        return Choice(Method.EXACT_NEWTON, reason)
+    newton_cost = tuning.ORDER * tuning.NEWTON_ESTIMATES * situation.hessian_cost
+    return Choice(Method.NEWTON, reason) if newton_cost < (math.inf if is_running_out else spent) else None
 
 
 def hessian_budget_of_path(situation: Situation) -> float:

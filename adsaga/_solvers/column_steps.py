@@ -26,6 +26,13 @@ def _curvature_of_output(problem: Problem) -> float:
     return settled_curvature(problem) * share
 
 
+def row_stiffness(problem: Problem) -> float:
+    """An average row's, on the penalised columns, if each had the step 1 / l2."""
+    is_penalised = problem.ridge > 0
+    length = float((problem.squares[is_penalised] / problem.ridge[is_penalised]).sum())
+    return settled_curvature(problem) * length / problem.n_rows
+
+
 def least_cap(problem: Problem) -> float:
     """The cap at which one column adds `COLUMN_STIFFNESS` to an average row's."""
     return settled_curvature(problem) / (tuning.COLUMN_STIFFNESS * problem.n_rows)

@@ -19,12 +19,14 @@ from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Estimate, Progress, Stopping
 from adsaga._solvers.adaptive import AdaptiveStep, PreconditionedSgd
 from adsaga._solvers.base import LinearSolver, Workspace
+from adsaga._solvers.column_steps import row_stiffness
 from adsaga._solvers.exact.solver import ExactNewton
 from adsaga._solvers.local_steps import LocalSteps
 from adsaga._solvers.newton import ProximalNewton
 from adsaga._solvers.newton_cg import NewtonCg
 from adsaga._solvers.paper import FixedStep, TheoryStep
 from adsaga._solvers.preconditioned import PreconditionedSaga
+from adsaga._solvers.quasi_newton import QuasiNewton
 from adsaga._solvers.working_set import WorkingSet
 from adsaga._types import Floats
 
@@ -38,6 +40,7 @@ SOLVERS: dict[Method, type[LinearSolver]] = {
     Method.NEWTON: ProximalNewton,
     Method.EXACT_NEWTON: ExactNewton,
     Method.NEWTON_CG: NewtonCg,
+    Method.QUASI_NEWTON: QuasiNewton,
 }
 
 
@@ -90,6 +93,8 @@ def situation_of(workspace: Workspace, x: Floats) -> policy.Situation:
         exact_cost=_exact_cost(workspace),
         coupled_cost=WorkingSet.whole(problem).cost if problem.loss.couples_outputs else 0.0,
         rows_per_coefficient=problem.n_rows / problem.size,
+        quasi_newton_cost=costs.of_quasi_newton_fit(problem),
+        row_stiffness=row_stiffness(problem) if problem.loss.couples_outputs else 0.0,
     )
 
 

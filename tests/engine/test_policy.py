@@ -14,6 +14,7 @@ PASS = 1e8
 NARROW = Situation(1, False, PASS, 2 * PASS, has_working_set=False, is_quadratic=False, is_warm=False)
 COSTLY, WIDE = replace(NARROW, hessian_cost=500 * PASS), replace(NARROW, hessian_cost=math.inf)
 MANY = replace(NARROW, n_workers=16)
+CLASSES = replace(COSTLY, quasi_newton_cost=80 * PASS, row_stiffness=100)
 
 
 @pytest.mark.parametrize(
@@ -37,6 +38,11 @@ MANY = replace(NARROW, n_workers=16)
         ({}, WIDE, Method.LOCAL_STEPS),
         ({}, replace(NARROW, coupled_cost=50 * PASS), Method.LOCAL_STEPS),
         ({}, replace(MANY, coupled_cost=50 * PASS), Method.PRECONDITIONED),
+        ({}, CLASSES, Method.QUASI_NEWTON),
+        ({}, replace(CLASSES, row_stiffness=2), Method.LOCAL_STEPS),
+        ({}, replace(CLASSES, quasi_newton_cost=500 * PASS), Method.LOCAL_STEPS),
+        ({}, replace(CLASSES, n_workers=16), Method.LOCAL_STEPS),
+        ({"solver": "stochastic"}, CLASSES, Method.LOCAL_STEPS),
         ({}, replace(COSTLY, shares_rows=True), Method.PRECONDITIONED),
         ({"solver": "stochastic"}, replace(NARROW, is_warm=True), Method.PRECONDITIONED),
         ({"solver": "stochastic"}, WIDE, Method.LOCAL_STEPS),
@@ -78,6 +84,13 @@ SWITCHES = [
     (Method.LOCAL_STEPS, WIDE, replace(STUCK, hessian_cost=1e6 * PASS), Method.NEWTON),
     (Method.LOCAL_STEPS, WIDE, STUCK, None),
     (Method.LOCAL_STEPS, replace(WIDE, is_quadratic=True), STUCK, Method.NEWTON_CG),
+    (Method.LOCAL_STEPS, CLASSES, STUCK, Method.QUASI_NEWTON),
+    (Method.LOCAL_STEPS, CLASSES, replace(STUCK, epochs_left=10), None),
+    (Method.QUASI_NEWTON, CLASSES, Outlook(epochs=200), None),
+    (Method.QUASI_NEWTON, CLASSES, Outlook(epochs=600), Method.NEWTON),
+    (Method.QUASI_NEWTON, replace(CLASSES, hessian_cost=math.inf), Outlook(epochs=600), None),
+    (Method.QUASI_NEWTON, replace(CLASSES, hessian_cost=PASS), Outlook(epochs=200), Method.NEWTON),
+    (Method.QUASI_NEWTON, replace(CLASSES, exact_cost=150 * PASS), Outlook(epochs=200), Method.EXACT_NEWTON),
     (Method.NEWTON, WIDE, Outlook(hessian_cost=PASS), None),
     (Method.NEWTON, WIDE, Outlook(hessian_cost=math.inf), Method.NEWTON_CG),
     (Method.FIXED_STEP, NARROW, STUCK, None),

@@ -208,3 +208,10 @@ def test_threads_hand_over_their_rows_as_set_up_left_them(has_repeats):
         survey(cluster, Objective("squared_error", Penalty(0, 1), True, False), may_centre=False)
         np.testing.assert_array_equal(sparse.csr_array(cluster.whole_matrix().arrays).toarray(), dense)
         assert cluster.whole_matrix().n_entries == 3000
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "squared_hinge"])
+def test_a_warm_start_with_many_classes_and_more_columns_than_rows(loss):
+    X, y = make_data(loss, 60, 900, n_classes=4)
+    model = ADSAGAClassifier(loss, alpha=0.1, warm_start=True).fit(X, y)
+    assert_optimal(model.set_params(alpha=0.03).fit(X, y), X, y)

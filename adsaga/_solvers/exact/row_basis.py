@@ -84,7 +84,7 @@ class RowBasis:
             coordinates = solve_triangular(
                 self.triangle, self.problem.shard.multiply(self.rows, inside), lower=True
             )
-        return np.vstack([coordinates, x[self.apart]])
+        return np.ascontiguousarray(np.vstack([coordinates, x[self.apart]]))
 
     def expand(self, reduced: Floats) -> Floats:
         if len(self.rows) and self.problem.shard.bias and not self.problem.has_proof:
