@@ -127,3 +127,13 @@ def test_other_bad_input():
         adsaga.path(adsaga.ADSAGARegressorCV(), X, y)
     with pytest.raises(ValueError, match="one target"):
         adsaga.path(ADSAGARegressor(), X, np.c_[y, y])
+
+
+@pytest.mark.parametrize("alphas", [[1, 0.1], 3])
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_a_path_on_which_every_column_is_free_stays_at_least_squares(alphas, l1_ratio):
+    X, y = make_data("squared_error")
+    model = adsaga.ADSAGARegressor(l1_ratio=l1_ratio, penalty_factor=np.zeros(X.shape[1]))
+    expected = np.linalg.lstsq(X - X.mean(axis=0), y, rcond=None)[0]
+    for coefficients in adsaga.path(model, X, y, alphas=alphas).coefs:
+        np.testing.assert_allclose(coefficients, expected, atol=1e-8)

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from adsaga._engine import costs, tuning
 from adsaga._objective.certificate import Check
 from adsaga._solvers.exact.hessians import GramHessian, Hessian, OrthogonalHessian, Step
@@ -33,12 +35,15 @@ def hessian_forms(problem: Subproblem) -> list[Form]:
 class Model:
     """`dual` holds the slopes behind the latest gap, and `noise` the rounding of their correlations."""
 
-    dual: Dual
     noise = 0.0
 
     def __init__(self, problem: Subproblem, curvature: Floats) -> None:
         self.problem, self.forms = problem, hessian_forms(problem)
         self.hessian = self.forms[0].build(problem, curvature)
+        # It proves nothing, and stays if there is no penalty.
+        self.dual = Dual(
+            np.zeros(curvature.shape), math.inf, np.zeros((len(problem.lengths), curvature.shape[1]))
+        )
 
     def penalise(self, terms: Floats) -> None:
         self.terms = terms
