@@ -151,4 +151,4 @@ class MessageCost:
 
 
 BETWEEN_THREADS = MessageCost(0.0, 1000.0, 5.0)
-BETWEEN_PROCESSES = MessageCost(0.0, 3e5, 10.0)
+BETWEEN_PROCESSES = MessageCost(0.0, 5e5, 10.0)
