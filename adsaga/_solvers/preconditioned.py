@@ -54,6 +54,8 @@ class PreconditionedSaga(LinearSolver):
         per_row = min(tuning.EPOCH_LENGTH / n_rows, noise_limit)
         n_at_once = self._n_at_once * self._depth(problem.size)
         longest = tuning.LENGTH_UNDER_WAY / n_at_once
+        if n_rows < self.n_rows and n_at_once > 1:  # an opening is too short to recover from an overshoot
+            longest /= 2
         # Where messages are cheap, more of them bear a metric that is too soft in some direction.
         load = problem.size + self.model.hessian.working_set.cells / tuning.ORDER  # as so many numbers sent
         cheap = min(self._affordable_messages(load), tuning.NEEDED_MESSAGES * self.n_rows / n_rows)

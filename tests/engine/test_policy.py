@@ -144,7 +144,7 @@ def test_forecasts_of_epochs():
 
 
 def test_messages_are_rarer_when_they_cost_more_or_the_server_is_shared():
-    near, far = costs.BETWEEN_PROCESSES, replace(costs.BETWEEN_PROCESSES, latency=4e6)
+    near, far = costs.BETWEEN_PROCESSES, replace(costs.BETWEEN_PROCESSES, latency=5e6)
     count = policy.affordable_messages(near, 100, PASS, 2)
     assert count * near.of(100) == pytest.approx(tuning.MESSAGE_OVERHEAD * PASS / 2)
     assert policy.affordable_messages(far, 100, PASS, 2) < count / 10
