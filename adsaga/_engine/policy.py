@@ -107,7 +107,7 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
 def _without_hessian(settings: Settings, situation: Situation, reason: str) -> Choice:
     is_affordable = situation.quasi_newton_cost < 2 * _usual_cost(situation, has_cheap_hessian=False)
     is_stiff = situation.row_stiffness > tuning.ORDER * tuning.ROW_STIFFNESS / 2
-    if is_stiff and is_affordable and _prefers_full_steps(settings, situation):
+    if is_stiff and is_affordable and settings.may_be_exact and _prefers_full_steps(settings, situation):
         return Choice(Method.QUASI_NEWTON, f"{reason}, and the penalty is too weak for local steps")
     return Choice(Method.LOCAL_STEPS, reason)
 

@@ -43,6 +43,8 @@ CLASSES = replace(COSTLY, quasi_newton_cost=80 * PASS, row_stiffness=100)
         ({}, replace(CLASSES, quasi_newton_cost=500 * PASS), Method.LOCAL_STEPS),
         ({}, replace(CLASSES, n_workers=16), Method.LOCAL_STEPS),
         ({"solver": "stochastic"}, CLASSES, Method.LOCAL_STEPS),
+        ({"block_size": 8}, CLASSES, Method.LOCAL_STEPS),
+        ({"algorithm": "minibatch_saga"}, CLASSES, Method.LOCAL_STEPS),
         ({}, replace(COSTLY, shares_rows=True), Method.PRECONDITIONED),
         ({"solver": "stochastic"}, replace(NARROW, is_warm=True), Method.PRECONDITIONED),
         ({"solver": "stochastic"}, WIDE, Method.LOCAL_STEPS),

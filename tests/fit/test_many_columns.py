@@ -174,3 +174,17 @@ def test_neighbours_are_visited_together_only_where_the_mean_row_is_soft(shift, 
     problem = survey(cluster, Objective("log_loss", Penalty(0.0, 1e-5), True, True), may_centre=True)
     solver = LocalSteps(Workspace(cluster, Settings(), problem), problem.constant_model())
     assert solver.choice.run_length == run_length
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_a_remote_worker_leaves_out_the_columns_that_its_rows_lack(l1_ratio, monkeypatch):
+    """Threads stand in for ranks: each has a shard, and here its own copy of the model."""
+    X, y = word_counts("log_loss")
+    held, build = [], adsaga._core.LocalStepWorker
+    with monkeypatch.context() as patch:
+        patch.setattr(adsaga._core, "LocalStepWorker", lambda *given: held.append(given[-1]) or build(*given))
+        patch.setattr(ThreadCluster, "shares_memory", False)
+        patch.setattr(jobs, "_n_cores", lambda: 4)
+        model = estimator("log_loss", alpha=1e-2, l1_ratio=l1_ratio, solver="stochastic", n_jobs=4).fit(X, y)
+    assert 0 < min(map(len, held)) < len(np.unique(X.indices))
+    assert_stationary(model, X, y)
