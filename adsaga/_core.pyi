@@ -33,6 +33,7 @@ class Matrix:
     n_entries: int
     longest_row: int
     is_sparse: bool
+    is_narrow: bool
     arrays: tuple[Any, Any, Any]
     def __init__(
         self,

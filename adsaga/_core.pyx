@@ -5,6 +5,7 @@ cimport cython
 include "_kernels/simd.pxi"
 include "_kernels/random.pxi"
 include "_kernels/matrix.pxi"
+include "_kernels/narrow.pxi"
 include "_kernels/statistics.pxi"
 include "_kernels/columns.pxi"
 include "_kernels/categories.pxi"

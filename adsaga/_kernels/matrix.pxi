@@ -9,6 +9,7 @@ from libc.string cimport memcpy, memset
 cdef enum:
     MAX_BATCH = 64  # rows whose losses are evaluated together
     PREFETCH_ENTRIES = 512  # of a longer row, the hardware fetches the rest by itself
+    NARROW_ROW = 24  # numbers, the intercept's among them, that the primitives keep in registers
 
 
 cdef const char *address_of(array) except? NULL:
@@ -24,7 +25,7 @@ cdef class Matrix:
     """
 
     cdef readonly Py_ssize_t n_rows, n_columns, n_entries, longest_row
-    cdef readonly bint is_sparse
+    cdef readonly bint is_sparse, is_narrow
     cdef bint single_precision, wide_columns, wide_starts
     cdef const char *values
     cdef const char *columns
@@ -45,6 +46,7 @@ cdef class Matrix:
             self.longest_row = np.diff(starts).max(initial=0)
         else:
             self.n_rows, self.n_entries, self.longest_row = len(values), values.size, n_columns
+            self.is_narrow = n_columns < NARROW_ROW
 
     def centre(self, const double[::1] centres):
         """From now on, every stored value is read less its column's centre; or as it is, given None."""
@@ -181,6 +183,16 @@ cdef class Batch:
         if self.is_block:  # what it reads past the coefficients are the intercepts
             simd.add_product(self.values, self.stride, 1, self.count, n_columns, x, self.width, margins)
 
+    cdef inline void multiply(self, const double *x, double *margins) noexcept nogil:
+        """The margins of all rows that have been loaded."""
+        cdef Py_ssize_t slot
+        if self.width == 1:
+            simd.dot_rows(self.rows, self.count, x, self.bias * x[self.matrix.n_columns], margins)
+            return
+        for slot in range(self.count):
+            self.multiply_row(slot, x, margins)
+        self.finish_multiply(x, margins)
+
     cdef void accumulate(self, const double *scales, double *out) noexcept nogil:
         """out += rows' @ scales."""
         cdef Py_ssize_t slot, k, width = self.width, count = self.count, n_columns = self.matrix.n_columns
@@ -192,9 +204,7 @@ cdef class Batch:
             for slot in range(count):
                 simd.add_many(&self.rows[slot], scales + slot * width, width, out)
         else:
-            for slot in range(count):
-                if scales[slot] != 0:
-                    simd.add(&self.rows[slot], scales[slot], out)
+            simd.add_rows(self.rows, count, scales, out)
         for k in range(width):
             total = 0
             for slot in range(count):

@@ -62,6 +62,18 @@ TARGET static void PRIMITIVE(add)(const Row *row, double scale, double *restrict
         for (ptrdiff_t t = 0; t < n; t++) out[t] += scale * a[t];
 }
 
+/* `dot` and `add` for a batch. On a short row, a call through a pointer takes as long as the row. */
+TARGET __attribute__((flatten)) static void PRIMITIVE(dot_rows)(const Row *rows, ptrdiff_t count, const double *x,
+                                                                double intercept, double *margins) {
+    for (ptrdiff_t i = 0; i < count; i++) margins[i] = PRIMITIVE(dot)(rows + i, x) + intercept;
+}
+
+TARGET __attribute__((flatten)) static void PRIMITIVE(add_rows)(const Row *rows, ptrdiff_t count,
+                                                                const double *scales, double *out) {
+    for (ptrdiff_t i = 0; i < count; i++)
+        if (scales[i] != 0) PRIMITIVE(add)(rows + i, scales[i], out);
+}
+
 /* Adds each product of two of a sparse row's entries to `half` once, on either side of the diagonal.
  * Two lines of `half` are written at a time, which halves the loads of the row. */
 TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrdiff_t size, double *half) {
@@ -83,6 +95,7 @@ TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrd
 }
 
 #include "outputs.h"
+#include "narrow.h"
 
 UNROLLED double PRIMITIVE(dot_and_add_as)(const void *row, const void *earlier, int single, ptrdiff_t n,
                                           const double *centres, const double *x, double scale, double *out) {
@@ -327,10 +340,14 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(dot),
     PRIMITIVE(squared_norm),
     PRIMITIVE(add),
+    PRIMITIVE(dot_rows),
+    PRIMITIVE(add_rows),
     PRIMITIVE(add_half_outer),
     PRIMITIVE(dot_many),
     PRIMITIVE(add_many),
     PRIMITIVE(add_product),
+    PRIMITIVE(take_rows),
+    PRIMITIVE(dot_block),
     PRIMITIVE(dot_and_add),
     PRIMITIVE(prox_dot),
     PRIMITIVE(prox_dot_few_steps),

@@ -16,6 +16,8 @@ cdef extern from "_kernels/simd.h" nogil:
         double (*dot)(const Row *, const double *) noexcept nogil
         double (*squared_norm)(const Row *, const double *) noexcept nogil
         void (*add)(const Row *, double, double *) noexcept nogil
+        void (*dot_rows)(const Row *, Py_ssize_t, const double *, double, double *) noexcept nogil
+        void (*add_rows)(const Row *, Py_ssize_t, const double *, double *) noexcept nogil
         void (*add_half_outer)(const Row *, double, Py_ssize_t, double *) noexcept nogil
         double (*dot_many)(const Row *, const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*add_many)(const Row *, const double *, Py_ssize_t, double *) noexcept nogil
@@ -23,6 +25,11 @@ cdef extern from "_kernels/simd.h" nogil:
             const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t,
             const double *, Py_ssize_t, double *,
         ) noexcept nogil
+        void (*take_rows)(
+            const void *, bint, Py_ssize_t, const double *, const Py_ssize_t *, const double *,
+            Py_ssize_t, Py_ssize_t, double *,
+        ) noexcept nogil
+        void (*dot_block)(const double *, Py_ssize_t, Py_ssize_t, const double *, double *) noexcept nogil
         double (*dot_and_add)(
             const void *, const void *, bint, Py_ssize_t, const double *, const double *, double, double *
         ) noexcept nogil

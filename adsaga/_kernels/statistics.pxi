@@ -35,9 +35,15 @@ def scan_dense(
     Matrix matrix, Py_ssize_t start, Py_ssize_t stop, const double[::1] weights,
     double[::1] totals, double[::1] squares,
 ):
+    """`totals` and `squares` end with a place for the intercept, which stays as it is."""
     cdef Batch batch = Batch(matrix)
+    cdef Strip strip = strip_if_narrow(matrix, 1, 0.0)
     cdef Py_ssize_t i
     with nogil:
+        while start < stop and strip is not None:
+            strip.load_range(start, stop)
+            strip.add_moments(&weights[start], &totals[0], &squares[0])
+            start += strip.count
         for i in range(start, stop):
             simd.add_moments(batch.load(0, i).values, matrix.n_columns, weights[i], &totals[0], &squares[0])
 
@@ -79,7 +85,12 @@ def multiply(
     cdef Batch batch = Batch(matrix, x.shape[1], bias)
     cdef Py_ssize_t first = 0, slot, count = rows.shape[0]
     cdef double intercept = bias * x[matrix.n_columns, 0]
+    cdef Strip strip = strip_if_narrow(matrix, x.shape[1], bias)
     with nogil:
+        while first < count and strip is not None:
+            strip.load(&rows[first], count - first, NULL)
+            strip.multiply(&x[0, 0], &margins[first, 0])
+            first += strip.count
         while first < count and batch.reads_in_place:
             matrix.prefetch_row(rows[min(first + 4, count - 1)])
             margins[first, 0] = matrix.dot_and_add(rows[first], &x[0, 0], rows[first], 0, NULL) + intercept
@@ -99,7 +110,12 @@ def accumulate(
     """out += X[rows].T @ scales, where the last row of out is the intercept's."""
     cdef Batch batch = Batch(matrix, out.shape[1], bias)
     cdef Py_ssize_t first = 0, slot, count = rows.shape[0]
+    cdef Strip strip = strip_if_narrow(matrix, out.shape[1], bias)
     with nogil:
+        while first < count and strip is not None:
+            strip.load(&rows[first], count - first, NULL)
+            strip.accumulate(&scales[first, 0], &out[0, 0])
+            first += strip.count
         while first < count and batch.reads_in_place:
             if scales[first, 0] != 0:
                 matrix.dot_and_add(rows[first], NULL, rows[first], scales[first, 0], &out[0, 0])
@@ -182,6 +198,11 @@ def add_half_gram(
     const int32_t[::1] positions, double[:, ::1] half,
 ):
     """Add to `half` what `fold` makes the weighted Gram matrix of, with columns placed as by `gather`."""
+    cdef Strip strip = strip_if_narrow(matrix, 1, 1.0)
+    if strip is not None:
+        with nogil:
+            strip.add_half_gram(rows, weights, &positions[0], half)
+        return
     cdef Batch batch = Batch(matrix)
     cdef double[::1] values = np.empty(batch.stride + 1)
     cdef int32_t[::1] places = np.empty(batch.stride + 1, np.int32)

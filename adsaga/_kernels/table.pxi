@@ -37,6 +37,10 @@ cdef class Table:
         if self.offset is not None:
             margin[0] += self.offset[i]
 
+    cdef inline void add_offsets(self, Py_ssize_t first, Py_ssize_t count, double *margins) noexcept nogil:
+        if self.offset is not None:
+            vector_add(&self.offset[first], 1, margins, count)
+
     cdef inline void prefetch_entry(self, Py_ssize_t i) noexcept nogil:
         self.matrix.prefetch_start(i)
         prefetch(&self.targets[i])
@@ -57,10 +61,12 @@ cdef class Table:
         double[:, ::1] margins, double[:, ::1] slopes, double[:, ::1] gradient=None,
     ):
         """Write these rows' margins and slopes at x, add up their gradients, and return their total loss."""
-        cdef Batch batch = Batch(self.matrix, self.width, self.bias)
-        cdef double[:, ::1] scales = np.empty((batch.capacity, self.width))
         cdef double *sums = NULL if gradient is None else &gradient[0, 0]
         cdef double total
+        if self.matrix.is_narrow and self.width == 1:
+            return self.sweep_narrow(start, stop, &x[0, 0], &margins[0, 0], &slopes[0, 0], sums)
+        cdef Batch batch = Batch(self.matrix, self.width, self.bias)
+        cdef double[:, ::1] scales = np.empty((batch.capacity, self.width))
         with nogil:
             total = self.sweep(batch, start, stop, x, margins, slopes, scales, sums)
         return total
@@ -76,9 +82,8 @@ cdef class Table:
         while first < stop:
             for slot in range(min(batch.capacity, stop - first)):
                 batch.load(slot, first + slot)
-                batch.multiply_row(slot, &x[0, 0], &margins[first, 0])
-                self.add_offset(first + slot, &margins[first + slot, 0])
-            batch.finish_multiply(&x[0, 0], &margins[first, 0])
+            batch.multiply(&x[0, 0], &margins[first, 0])
+            self.add_offsets(first, batch.count, &margins[first, 0])
             self.add_losses(first, batch.count, &margins[first, 0], &slopes[first, 0], &total)
             if gradient != NULL:
                 for slot in range(batch.count):
@@ -110,6 +115,27 @@ cdef class Table:
         if gradient != NULL:
             for i in range(max(start, stop - lag), stop):
                 self.matrix.dot_and_add(i, NULL, i, self.weights[i] * slopes[i], gradient)
+        return total.value
+
+    cdef double sweep_narrow(
+        self, Py_ssize_t start, Py_ssize_t stop, const double *x,
+        double *margins, double *slopes, double *gradient,
+    ) except? -1:
+        cdef Strip strip = Strip(self.matrix, self.bias)
+        cdef Sum total = Sum(0, 0)
+        cdef double scales[MAX_BATCH]
+        cdef Py_ssize_t slot
+        with nogil:
+            while start < stop:
+                strip.load_range(start, stop)
+                strip.multiply(x, &margins[start])
+                self.add_offsets(start, strip.count, &margins[start])
+                self.add_losses(start, strip.count, &margins[start], &slopes[start], &total)
+                if gradient != NULL:
+                    for slot in range(strip.count):
+                        scales[slot] = self.weights[start + slot] * slopes[start + slot]
+                    strip.accumulate(scales, gradient)
+                start += strip.count
         return total.value
 
     cdef inline void add_losses(

@@ -45,11 +45,13 @@ def add_gram(
     size = len(gram)
     entries = min(shard.matrix.n_entries / shard.n_rows + 1, size)
     pairwise_cost, product_cost = costs.of_gram_row(entries, size)
-    if shard.matrix.is_sparse and pairwise_cost < product_cost:
-        for start, stop in shard.chunks(entries, len(rows)):
+    is_pairwise = shard.matrix.is_sparse and pairwise_cost < product_cost
+    cost_per_entry = entries if is_pairwise else 2 + product_cost / entries
+    if is_pairwise or shard.matrix.is_narrow:
+        for start, stop in shard.chunks(cost_per_entry, len(rows)):
             _core.add_half_gram(shard.matrix, rows[start:stop], weights[start:stop], positions, gram)
     else:
-        shard.work += len(rows) * (1 + product_cost / (2 * entries))
+        shard.work += len(rows) * cost_per_entry / 2
         largest = weights.max()  # taken out, since float32 has little range
         for _, block in dense_blocks(shard, rows, np.sqrt(weights / largest), positions, size, dtype=dtype):
             _core.add_triangle(block, False, largest, gram)

@@ -1,0 +1,188 @@
+"""The workers and the server of local steps, against NumPy twins."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from kernel_twins import N_COLUMNS, N_ROWS, every_model, make_table
+from oracle import losses_and_slopes
+from scipy import sparse
+
+from adsaga import _core
+from adsaga._data.layout import view_rows
+from adsaga._objective.losses import make_loss
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def one_tier(columns, width):
+    return _core.Tiers(columns, np.array([0, len(columns)]), np.array([1]), width)
+
+
+@pytest.mark.parametrize("renumbers", [False, True])
+@pytest.mark.parametrize("layout", ["dense64", "csr32-64"])
+@every_model
+@pytest.mark.parametrize(("l1", "rank", "even"), [(0, 0, 1), (0, 3, 0), (0.05, 0, 0), (0, 0, 0.6)])
+def test_a_local_step_lands_on_its_own_slope(renumbers, layout, loss, n_classes, l1, rank, even, random):
+    table, twin, y, weights, entries = make_table(layout, loss, n_classes, random)
+    steps = 4 * random.random(N_COLUMNS + 1) + 1
+    deflation = 0.2 * random.normal(size=(N_COLUMNS + 1, rank))
+    thresholds = np.append(np.full(N_COLUMNS, l1), 0)[:, None]
+    columns = random.permutation(N_COLUMNS + 1).astype(np.int32)
+    steps[columns[round((1 - even) * len(columns)) :]] = 4.0  # this share of the places have one step
+    tiers = one_tier(columns, table.width)
+    for row in range(1, 20):
+        sums = 0.1 * random.normal(size=(N_COLUMNS + 1, table.width))
+        kept = _core.Sums(steps, deflation[columns], None, columns, table.width, renumbers)
+        kept.add(sums)
+        projections = twin[row : row + 1] @ deflation
+        worker = _core.LocalStepWorker(table, row, row + 1, 0, 1, N_ROWS, l1, kept, projections, tiers)
+        worker.receive(np.array([-1.0, -1, 3]))  # a first reply is only a header
+        worker.compute()
+        free = sums - np.clip(sums, -thresholds, thresholds)
+        margins = twin[row] @ (steps[:, None] * free - deflation @ deflation.T @ sums)
+        length = twin[row] ** 2 @ (steps * free.any(axis=1)) - np.sum((twin[row] @ deflation) ** 2)
+        landed = margins - weights[row] / N_ROWS * length * entries[row]
+        # The logistic losses stop Newton's method a little early.
+        expected = losses_and_slopes(loss, landed[None], y[row : row + 1])[1][0]
+        np.testing.assert_allclose(entries[row], expected, atol=0.01 if loss == "log_loss" else 1e-12)
+        change = weights[row] * np.outer(twin[row], entries[row])
+        np.testing.assert_allclose(worker.message[4:], -change[columns].ravel() / N_ROWS, atol=1e-14)
+
+
+@pytest.mark.parametrize(("l1", "rank"), [(0, 0), (0, 2), (0.3, 0)])
+@pytest.mark.parametrize("width", [1, 3])
+def test_the_local_step_server(l1, rank, width, random):
+    l2, steps, deflation = 0.1, random.random(8) + 1, 0.2 * random.normal(size=(8, rank))
+    penalised = (np.arange(8) < 7)[:, None]
+    sums, mean, h = random.normal(size=(3, 8, width))
+
+    def model(sums):
+        free = sums - np.clip(sums, -l1, l1) * penalised
+        return steps[:, None] * free - deflation @ deflation.T @ sums
+
+    columns = random.permutation(8).astype(np.int32)
+    kept = _core.Sums(steps, deflation[columns], None, columns, width, True)
+    server = _core.LocalStepServer(
+        _core.Ledger(1), 10, l1, l2, kept, one_tier(columns, width), 8, 4, False, False
+    )
+    server.shift(sums + mean, mean)
+    header_and_mask = [0, 0, 4 + h.size, 0b11111111]
+    server.take(0, np.append(header_and_mask, -h[columns] / 10), 5)
+    sums, mean = sums - h / 10, mean + h / 10
+    sums = sums - 0.5 * (mean + penalised * (np.clip(sums, -l1, l1) + l2 * model(sums)))
+    np.testing.assert_allclose(server.model(), model(sums).ravel(), atol=1e-13)
+    np.testing.assert_allclose(server.table_mean(), mean, atol=1e-13)
+
+
+@pytest.mark.parametrize("lag", [0, 1])
+@pytest.mark.parametrize(("loss", "n_classes"), [("squared_error", 1), ("log_loss", 5)])
+def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, lag, random):
+    """With a lag, a reply may be written or read after the next message."""
+    table, twin, y, weights, entries = make_table("csr64-32", loss, n_classes, random)
+    columns, size = random.permutation(N_COLUMNS + 1).astype(np.int32), N_COLUMNS + 1
+    tiers = _core.Tiers(columns, np.array([0, 4, 9, size]), np.array([1, 2, 5]), table.width)
+    layout = np.ones(size), np.zeros((0, 0)), None, columns, table.width
+    server = _core.LocalStepServer(
+        _core.Ledger(2), N_ROWS, 0, 1, _core.Sums(*layout, True), tiers, 0, 4, False, False
+    )
+    workers = [
+        _core.LocalStepWorker(
+            *(table, first, first + 45, first, 9, N_ROWS, 0),
+            *(_core.Sums(*layout, renumbers), np.zeros((45, 0)), tiers),
+        )
+        for first, renumbers in [(0, False), (45, True)]
+    ]
+    replies = [[server.reply(j) for _ in range(1 + lag)] for j in range(2)]
+    for j in [0, 1] * 300:
+        n_blocks = random.integers(1, 2 + lag)
+        for _ in range(n_blocks):
+            workers[j].receive(replies[j].pop(0))
+            n_rows = workers[j].compute()
+            server.take(j, workers[j].message, n_rows)
+        replies[j] += [server.reply(j) for _ in range(n_blocks)]
+    assert server.size == 4 + (4 + 3 + 4) * table.width
+    x = server.model().reshape(size, -1)
+    np.testing.assert_allclose(x, -twin.T * weights @ entries / N_ROWS, atol=1e-9)
+    np.testing.assert_allclose(entries, losses_and_slopes(loss, twin @ x, y)[1], atol=1e-8)
+
+
+@pytest.mark.parametrize("renumbers", [False, True])
+@pytest.mark.parametrize("lag", [0, 1])
+def test_a_worker_that_exchanges_only_its_own_columns_takes_the_same_steps(renumbers, lag, random):
+    size, n_rows = 300, 40
+    X = sparse.random(n_rows, size - 1, 0.02, "csr", random_state=0)
+    y, columns = random.normal(size=n_rows), random.permutation(size).astype(np.int32)
+    tiers = _core.Tiers(columns, np.array([0, 30, 100, size]), np.array([1, 2, 5]), 1)
+
+    def run(is_frugal):
+        def sums(listed, renumbers):
+            return _core.Sums(np.ones(size), np.zeros((0, 0)), None, listed, 1, renumbers)
+
+        kernel, entries = make_loss("squared_error", 1, 1.35).kernel(), np.zeros((n_rows, 1))
+        table = _core.Table(view_rows(X, 0, n_rows), kernel, 1.0, y, np.ones(n_rows), entries)
+        server = _core.LocalStepServer(
+            _core.Ledger(2), n_rows, 0, 1, sums(columns, True), tiers, 0, 4, False, False
+        )
+        workers, n_sent = [], 0
+        for first in (0, 20):
+            own = [*X[first : first + 20].indices, size - 1] if is_frugal else columns
+            held = np.flatnonzero(np.isin(columns, own)).astype(np.int32)
+            kept = sums(columns[held], renumbers), np.zeros((20, 0)), tiers
+            workers.append(_core.LocalStepWorker(table, first, first + 20, 1, 4, n_rows, 0, *kept, held=held))
+        replies = [[server.reply(j) for _ in range(1 + lag)] for j in range(2)]
+        for j in [0, 1] * 12:
+            workers[j].receive(replies[j].pop(0))
+            count = workers[j].compute()
+            server.take(j, workers[j].message, count)
+            replies[j].append(server.reply(j))
+            n_sent += len(workers[j].message) + len(replies[j][-1])
+        return server.model(), n_sent
+
+    (expected, n_in_full), (model, n_sent) = run(False), run(True)
+    np.testing.assert_allclose(model, expected, atol=1e-15)
+    assert n_sent < n_in_full / 2
+
+
+@pytest.mark.parametrize("layout", ["dense64", "csr64-32"])
+@pytest.mark.parametrize("n_private", [0, 5, N_COLUMNS + 1])
+@pytest.mark.parametrize(("loss", "n_classes"), [("squared_error", 1), ("log_loss", 5)])
+def test_private_sums_lose_no_change_and_reach_every_worker(layout, n_private, loss, n_classes, random):
+    table, twin, y, weights, entries = make_table(layout, loss, n_classes, random)
+    columns, size = random.permutation(N_COLUMNS + 1).astype(np.int32), N_COLUMNS + 1
+    steps, deflation = random.uniform(0.5, 1, size), 0.2 * random.normal(size=(min(n_private, 4), 2))
+    metric, head = np.diag(steps), columns[: len(deflation)]
+    metric[np.ix_(head, head)] -= deflation @ deflation.T
+    sums = _core.Sums(steps, deflation, None, columns, table.width, True, n_private, 3)
+    tiers = _core.Tiers(columns, np.array([0]), np.zeros(0, np.intp), table.width)
+    server = _core.LocalStepServer(_core.Ledger(3), N_ROWS, 0, 1, sums, tiers, 0, 4, False, False)
+    workers = [
+        _core.LocalStepWorker(
+            *(table, first, first + 30, first, 4, N_ROWS, 0, sums),
+            *(twin[first : first + 30, head] @ deflation, tiers, False, 3),
+            _core.PrivateSums(sums, np.zeros(1, np.int32), 0.15, 0, 0) if n_private else None,
+        )
+        for first in (0, 30, 60)
+    ]
+    assert _core.ThreadTeam(server, workers, False, 1).run(100 * N_ROWS, 60)
+    for worker in workers:
+        worker.flush()
+    x = server.model().reshape(size, -1)
+    np.testing.assert_allclose(x, -metric @ twin.T * weights @ entries / N_ROWS, atol=1e-12)
+    np.testing.assert_allclose(entries, losses_and_slopes(loss, twin @ x, y)[1], atol=1e-8)
+
+
+def test_tiers_span_a_factor_of_sixteen_and_add_up_their_columns(random):
+    steps, squares, densities = 10 ** random.uniform(-4, 0, (3, 500))
+    is_listed, scores = random.random(500) < 0.8, 3 * steps * squares * densities
+    columns, sizes, figures = _core.sort_into_tiers(steps, squares, densities, 3, is_listed.view(np.uint8))
+    assert sorted(columns) == np.flatnonzero(is_listed).tolist()
+    tiers = np.split(columns, np.cumsum(sizes)[:-1])
+    assert all(scores[tier].max() < 16 * scores[tier].min() for tier in tiers)
+    assert all(scores[tier].min() > scores[below].max() for tier, below in pairwise(tiers))
+    own = scores / densities - scores
+    expected = [[scores[tier].sum(), own[tier].max(), densities[tier].sum()] for tier in tiers]
+    np.testing.assert_allclose(figures.T, expected)
