@@ -22,13 +22,14 @@ class _Neighbours:
 
 def dominant_category(shards: Shards, densities: Floats) -> range:
     """The longest run of columns of which no row stores two, if it is most of the columns."""
-    least, totals = len(densities) // 2 + 1, np.append(0, np.cumsum(densities))
-    if (totals[least:] - totals[:-least]).min() > 1 + EPSILON**0.5:  # which spares most data the pass
+    # Such a run covers the second quarter of the columns or the third, which spares most data the pass.
+    _, second, third, _ = np.array_split(densities, 4)
+    if min(second.sum(), third.sum()) > 1 + EPSILON**0.5:
         return range(0)
     starts = np.maximum.accumulate(shards.ask(_neighbours).nearest) + 1
     last = int((np.arange(len(starts)) - starts).argmax())
     run = range(starts[last], last + 1)
-    return run if len(run) >= least else range(0)
+    return run if 2 * len(run) > len(densities) else range(0)
 
 
 def _neighbours(shard: Shard) -> _Neighbours:
