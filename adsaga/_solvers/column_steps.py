@@ -125,7 +125,8 @@ class ColumnSteps:
         # Taking every k-th row adds about k times a row's own stiffness to every direction's.
         row_stiffness = settled_curvature(problem) * float(self.steps @ problem.squares) / problem.n_rows
         stride = max(int(min(level / max(row_stiffness, TINY), problem.n_rows / size) / tuning.ORDER**0.5), 1)
-        for _ in range(2):
+        # A product is a round. With a delay, a second costs more waiting than its accuracy saves in epochs.
+        for _ in range(1 if level else 2):
             basis = _orthonormal(image)
             image = roots * problem.shards.ask(_gram_product, head, roots * basis, stride) / problem.n_rows
         # Nystrom's estimate gets one more multiplication's worth of accuracy out of the last image.

@@ -15,6 +15,7 @@ from adsaga._estimators import jobs
 from adsaga._objective.penalty import Penalty
 from adsaga._solvers.base import Workspace
 from adsaga._solvers.local_steps import LocalSteps
+from adsaga._transports.simulated import SimulatedCluster
 from adsaga._transports.threads import ThreadCluster
 
 pytestmark = pytest.mark.usefixtures("without_exact_hessians")
@@ -188,3 +189,17 @@ def test_a_remote_worker_leaves_out_the_columns_that_its_rows_lack(l1_ratio, mon
         model = estimator("log_loss", alpha=1e-2, l1_ratio=l1_ratio, solver="stochastic", n_jobs=4).fit(X, y)
     assert 0 < min(map(len, held)) < len(np.unique(X.indices))
     assert_stationary(model, X, y)
+
+
+def test_stiff_directions_are_found_in_one_round(monkeypatch):
+    questions, ask = [], SimulatedCluster.ask
+
+    def noted(cluster, question, *arguments):
+        if not cluster.script.free_checks:  # as an observer's are
+            questions.append(question.__name__)
+        return ask(cluster, question, *arguments)
+
+    monkeypatch.setattr(SimulatedCluster, "ask", noted)
+    X, y = word_counts("log_loss", n_rows=20_000)
+    adsaga.simulate(estimator("log_loss", alpha=3e-3), X, y, n_workers=8, free_checks=False, max_updates=50)
+    assert questions[:4] == ["_count_labels", "_bind", "_gram_product", "_response_and_losses"]
