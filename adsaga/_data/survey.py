@@ -209,7 +209,8 @@ def _bind(
     """It leaves the shard checked at the constant model, which saves the first solver a round."""
     if classes is None:
         targets, weights = contiguous(shard.y, np.float64), shard.sample_weight * scales[0]
-        zero_loss = _loss_at_zero(loss, targets, weights)
+        # A log link sizes the targets by their mean.
+        zero_loss = 0.0 if isinstance(loss, Tweedie) else _loss_at_zero(loss, targets, weights)
     else:
         indices = _class_indices(classes, shard.y) if shard.n_rows else np.zeros(0, np.intp)
         targets, weights = indices.astype(np.float64), shard.sample_weight * scales[indices]
