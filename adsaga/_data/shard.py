@@ -106,6 +106,12 @@ class Shard:
     def zero_model(self) -> Floats:
         return written_zeros(self.matrix.n_columns + 1, self.loss.width)
 
+    def positions(self, columns: Indices, first: int = 0) -> np.ndarray:
+        """For the kernels that select columns: these are numbered from `first`, and all others are -1."""
+        positions = np.full(self.matrix.n_columns + 1, -1, np.int32)
+        positions[columns] = np.arange(first, first + len(columns))
+        return positions
+
     def chunks(self, cost_per_entry: float = 1, n_rows: int | None = None) -> Iterator[tuple[int, int]]:
         """Ranges that cover the rows, or the first `n_rows` numbers, each a fraction of a second's work."""
         n_rows = self.n_rows if n_rows is None else n_rows
@@ -128,6 +134,12 @@ class Shard:
         for start, stop in self.chunks(self.loss.width):
             total += self.table.evaluate(start, stop, x, self.margins, self.slopes, gradient)
         return total, np.zeros(0) if gradient is None else gradient
+
+    def slopes_at(self, margins: Floats) -> Floats:
+        """Of all rows. It leaves the latest check as it is."""
+        slopes = np.empty_like(margins)
+        _core.evaluate_losses(self.loss.kernel(), margins, self.targets, self.weights, slopes)
+        return slopes
 
     def curvature(self) -> Floats:
         """As of the latest check."""

@@ -197,8 +197,7 @@ def project(
     """These rows and columns times the vectors. Their weighted transpose times that is added to `image`."""
     products = np.empty((len(rows), vectors.shape[1]))
     if vectors.size:
-        positions = np.full(shard.matrix.n_columns + 1, -1, np.int32)
-        positions[columns] = np.arange(len(columns))
+        positions = shard.positions(columns)
         for start, stop in shard.chunks(vectors.shape[1], len(rows)):
             part = slice(start, stop)
             _core.multiply_selected(

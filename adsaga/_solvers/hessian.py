@@ -160,8 +160,7 @@ def weighted_grams(
 ) -> Floats:
     """One for each output, or each pair of coupled outputs. Given the rows' norms, it omits the lightest."""
     width, size, weighted = shard.loss.width, len(columns), curvature * shard.weights[rows][:, None]
-    positions = np.full(shard.matrix.n_columns + 1, -1, np.int32)
-    positions[columns] = np.arange(size)
+    positions = shard.positions(columns)
     grams = np.zeros((comb(width, 2) if coupled else width, size, size - max(n_levels - 1, 0)))
     parts = _pair_weights(weighted) if coupled else shard.loss.diagonal(weighted).T
     for gram, weights in zip(grams, parts, strict=True):

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adsaga import _core
 from adsaga._data.problem import Problem
 from adsaga._data.shard import Shard
 from adsaga._objective.certificate import Check
@@ -44,8 +43,4 @@ def _prepare_line(shard: Shard, x: Floats, move: Floats) -> None:
 
 def _loss_slope(shard: Shard, length: float) -> float:
     start, velocity = shard.state(_Line).start, shard.state(_Line).velocity
-    slopes = np.empty_like(start)
-    _core.evaluate_losses(
-        shard.loss.kernel(), start + length * velocity, shard.targets, shard.weights, slopes
-    )
-    return float(np.einsum("i,ik,ik->", shard.weights, slopes, velocity))
+    return float(np.einsum("i,ik,ik->", shard.weights, shard.slopes_at(start + length * velocity), velocity))

@@ -123,11 +123,9 @@ class QuasiNewton(LinearSolver):
 
 
 def _gram(shard: Shard, columns: Indices) -> Floats:
-    positions = np.full(shard.matrix.n_columns + 1, -1, np.int32)
-    positions[columns] = np.arange(len(columns))
     gram, rows = np.zeros((len(columns),) * 2), np.flatnonzero(shard.weights)
     if len(rows):
-        add_gram(shard, rows, shard.weights[rows], positions, gram, np.float64)
+        add_gram(shard, rows, shard.weights[rows], shard.positions(columns), gram, np.float64)
     return gram
 
 

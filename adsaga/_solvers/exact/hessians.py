@@ -48,8 +48,7 @@ class _ColumnSpace(Hessian):
     def __init__(self, problem: Subproblem, curvature: Floats) -> None:
         super().__init__(problem, curvature)
         loss, self.columns = problem.shard.loss, problem.lengths.nonzero()[0]
-        self.positions = np.full(len(problem.lengths), -1, np.int32)
-        self.positions[self.columns] = np.arange(len(self.columns))
+        self.positions = problem.shard.positions(self.columns)
         places = self.columns * loss.width + np.arange(loss.width)[:, None]
         self.places = places.reshape(1, -1) if loss.couples_outputs else places
         self.place_columns = self.places[0] // loss.width

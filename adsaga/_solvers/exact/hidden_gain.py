@@ -55,9 +55,8 @@ def _exact_correlations(problem: Subproblem, columns: Indices, slopes: Floats) -
         slopes * shard.weights[:, None],
     )
     for part in np.array_split(columns, 1 + len(columns) // tuning.RUN_LENGTH):
-        block, positions = np.zeros((shard.n_rows, len(part))), np.full(len(problem.lengths), -1, np.int32)
-        positions[part] = np.arange(len(part))
-        _core.gather(as_given, problem.rows, np.ones(shard.n_rows), positions, block)
+        block = np.zeros((shard.n_rows, len(part)))
+        _core.gather(as_given, problem.rows, np.ones(shard.n_rows), shard.positions(part), block)
         sums += [exact_dots(column[:, None], scaled) for column in block.T]
     total = exact_dots(np.full((shard.n_rows, 1), shard.bias), scaled)
     assert problem.centres is not None

@@ -149,16 +149,12 @@ class Newton:
 
     def _search(self, x: Floats, step: Step, margins: Floats, longest: float) -> float:
         shard, (thresholds, ridge), move = self.shard, self.terms[:2, :, None], step.move
-        kernel, slopes, velocity = (
-            shard.loss.kernel(),
-            np.empty_like(margins),
-            shard.multiply(self.problem.rows, move),
-        )
+        velocity = shard.multiply(self.problem.rows, move)
         weighted, kinks = velocity * (shard.weights / shard.n_rows)[:, None], thresholds * move
         tilt, bend, has_kinks = np.vdot(ridge * x, move), np.vdot(ridge * move, move), kinks.any()
 
         def slope_at(length: float) -> float:
-            _core.evaluate_losses(kernel, margins + length * velocity, shard.targets, shard.weights, slopes)
+            slopes = shard.slopes_at(margins + length * velocity)
             crossing = np.vdot(kinks, np.sign(x + length * move)) if has_kinks else 0.0
             return float(np.vdot(slopes, weighted) + tilt + length * bend + crossing)
 

@@ -48,9 +48,8 @@ class RowBasis:
         self.rows, self.triangle = order[:rank].copy(), factor[:rank]
         coordinates = np.zeros((shard.n_rows, rank + len(self.apart) - 1))
         coordinates[order, :rank] = factor
-        positions = np.full(len(ridge), -1, np.int32)
-        positions[self.apart[:-1]] = rank + np.arange(len(self.apart) - 1)
         if len(self.apart) > 1:
+            positions = shard.positions(self.apart[:-1], first=rank)
             _core.gather(shard.matrix, problem.rows, np.ones(shard.n_rows), positions, coordinates)
         terms = np.hstack(
             [np.tile([[0], [problem.has_proof], [-np.inf], [np.inf]], rank), problem.terms[:, self.apart]]
