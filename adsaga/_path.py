@@ -82,7 +82,7 @@ def path(
     settings = unit._settings()
     unit._warn_of_idle_parameters()
     dataset = of_one_target(unit._dataset(X, y, sample_weight, offset))
-    records = np.empty((3, count))
+    records = []
     with local_cluster(dataset, unit.n_jobs, settings) as cluster, counting_bar(unit.verbose) as display:
         tally = Tally(count, display.explain if unit.verbose else None)
         for at, (alpha, progress) in enumerate(solve_path(cluster, unit._objective(), settings, asked)):
@@ -90,9 +90,10 @@ def path(
             if at == 0:
                 coefs, intercepts = np.empty((count, *x[..., :-1].shape)), np.empty((count, *x.shape[:-1]))
             coefs[at], intercepts[at] = x[..., :-1], x[..., -1]
-            records[:, at] = alpha, progress.history["objective"][-1], progress.history["gap"][-1]
+            records.append((alpha, progress.history["objective"][-1], progress.history["gap"][-1]))
             tally.note("all rows", alpha, progress.warning)
     if tally.warning:
         warnings.warn(tally.warning, ConvergenceWarning, stacklevel=2)
     names = getattr(unit, "coef_names_", None)
-    return RegularizationPath(records[0], coefs, intercepts, records[1], records[2], names, progress.classes)
+    solved, objectives, gaps = np.array(records).T.copy()
+    return RegularizationPath(solved, coefs, intercepts, objectives, gaps, names, progress.classes)

@@ -91,7 +91,7 @@ def stacked(parts: Sequence[_core.Matrix]) -> _core.Matrix:
 
 def packed_if_mostly_zero(matrix: _core.Matrix, chunks: Iterator[tuple[int, int]]) -> _core.Matrix:
     """One-hot tables come dense. Keeping just their non-zeros makes later passes several times cheaper."""
-    if matrix.is_sparse or matrix.n_entries < _PROBED_CELLS:
+    if matrix.is_sparse or matrix.is_narrow or matrix.n_entries < _PROBED_CELLS:
         return matrix
     dense = matrix.arrays[0]
     room = int(_PACKED_SHARE * dense.nbytes / np.dtype("f8, i4").itemsize)

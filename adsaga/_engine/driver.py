@@ -3,14 +3,12 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from adsaga._engine.solver import Iterate, Solver
 
 
-@dataclass(frozen=True)
-class Report(Generic[Iterate]):
+class Report(NamedTuple, Generic[Iterate]):
     iterate: Iterate
     epoch: float
     epochs_by_solver: dict[str, float]

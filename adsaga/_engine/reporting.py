@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,29 +18,26 @@ from adsaga._types import EPSILON, Floats
 LEAST_PROMISED_TOL = 1e-10
 
 
-@dataclass
 class Reporter:
-    problem: Problem
-    settings: Settings
-    began: float
-    history: dict[str, list[float]] = field(
-        default_factory=lambda: {"epoch": [], "seconds": [], "objective": [], "gap": []}
-    )
+    def __init__(self, problem: Problem, settings: Settings, began: float) -> None:
+        self.problem, self.settings, self.began = problem, settings, began
+        self.history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
 
     def progress(self, report: Report[Estimate]) -> Progress:
-        problem, estimate = self.problem, report.iterate
-        objective, gap = estimate.objective, estimate.gap
-        x = problem.centred(estimate.x, -1)
-        if report.ending and problem.centres is not None:
+        """A path calls this for each of its points, so on a small one every microsecond here shows."""
+        problem, history, (estimate, epoch, epochs_by_solver, ending) = self.problem, self.history, report
+        x, objective, gap = problem.centred(estimate.x, -1), estimate.objective, estimate.gap
+        if ending and problem.centres is not None:
             gap = min(gap + self._cost_of_uncentring(estimate, x), objective)
-        record = report.epoch, time.perf_counter() - self.began, objective, gap
-        for values, value in zip(self.history.values(), record, strict=True):
-            values.append(float(value))
-        progress = Progress(x, problem.classes, self.history, report.ending, report.epochs_by_solver)
+        history["epoch"].append(float(epoch))
+        history["seconds"].append(time.perf_counter() - self.began)
+        history["objective"].append(float(objective))
+        history["gap"].append(float(gap))
+        progress = Progress(x, problem.classes, history, ending, epochs_by_solver)
         progress.excess = min(estimate.excess, gap)
-        if report.ending:
+        if ending:
             self._tighten_earlier_gaps(objective - gap)
-            progress.warning = self._separation(report) or self._shortfall(report.ending, objective, gap)
+            progress.warning = self._separation(report) or self._shortfall(ending, objective, gap)
         return progress
 
     def _cost_of_uncentring(self, estimate: Estimate, x: Floats) -> float:
@@ -60,12 +56,12 @@ class Reporter:
     def _tighten_earlier_gaps(self, lower_bound: float) -> None:
         """A bound on the minimum holds for every model, those before it too."""
         gaps = self.history["gap"]
-        for at, objective in enumerate(self.history["objective"][:-1]):
-            gaps[at] = min(gaps[at], max(objective - lower_bound, gaps[-1]))
+        for at in range(len(gaps) - 1):
+            gaps[at] = min(gaps[at], max(self.history["objective"][at] - lower_bound, gaps[-1]))
 
     def _separation(self, report: Report[Estimate]) -> str | None:
         problem = self.problem
-        if problem.penalty or problem.classes is None or report.ending == "stopped":
+        if problem.classes is None or problem.penalty or report.ending == "stopped":
             return None
         is_sure = problem.shards.ask(_count_rows_in_doubt, report.iterate.x) == 0
         if not is_sure.any():

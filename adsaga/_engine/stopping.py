@@ -1,15 +1,14 @@
 """When a fit of a linear model is done, and what it shows of itself until then."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from adsaga._data.problem import Problem
 from adsaga._engine.tuning import EASY_EPOCHS, NEAR, PATIENCE
 from adsaga._types import EPSILON, Floats, Labels
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(NamedTuple):
     """The model that the fit would return now."""
 
     x: Floats

@@ -140,19 +140,10 @@ class _Walk:
         wanted = settings.tol * objectives
         is_good = (gaps <= wanted) & problem.is_held_by_penalty(alphas, objectives, noises, wanted)
         is_good &= n_steps <= settings.max_iter
-        numbers = np.column_stack([is_good, objectives, gaps, n_steps, losses, loss_gaps, noises]).tolist()
-        parts = zip(numbers, models[..., None], slopes[..., None], correlations, strict=True)
-        for (
-            is_done,
-            objective,
-            gap,
-            epochs,
-            loss,
-            loss_gap,
-            noise,
-        ), x, its_slopes, its_correlations in parts:
-            point = Point(x, objective, gap, gap, epochs, "certified" if is_done else None)
-            yield Solved(point, loss, Dual(its_slopes, loss_gap, its_correlations), noise)
+        endings = ["certified" if is_done else None for is_done in is_good.tolist()]
+        points = map(Point, models[..., None], *np.array([objectives, gaps, gaps, n_steps]).tolist(), endings)
+        duals = map(Dual, slopes[..., None], loss_gaps.tolist(), correlations)
+        return map(Solved, points, losses.tolist(), duals, noises.tolist())
 
 
 def _duals(
