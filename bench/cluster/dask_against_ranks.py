@@ -3,56 +3,48 @@
 import statistics
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from typing import Any
 
 import adsaga.dask
 import adsaga.mpi
 from bench.cluster import _ranks
+from bench.cluster._dask import in_place, local_client
 from bench.harness import cli, workloads
 from bench.harness.report import judge_each, machine, publish, table
 from bench.harness.solver import our_estimator
 
 GOAL = 1.3
+WAYS = "Two ranks", "Two Dask workers"
 
 Runs = list[tuple[float, int]]  # the seconds and the epochs of each
 
 
-def timed(
-    problem: workloads.Problem,
-    fit: Callable[[Any], Any],
-    n_runs: int,
-    meet: Callable[[], None] = lambda: None,
-) -> Runs:
-    fit(our_estimator(problem, tol=1.0))  # pays for the imports
-    runs = []
-    for _ in range(n_runs):
-        meet()
-        began = time.perf_counter()
-        model = fit(our_estimator(problem))
-        runs.append((time.perf_counter() - began, model.n_iter_))
-        if model.dual_gap_ > model.tol * model.objective_:
-            raise RuntimeError("a timed fit is not certified")
-    return runs
+def timed(fit: Callable[[Any], Any], estimator: Any) -> tuple[float, int]:
+    began = time.perf_counter()
+    model = fit(estimator)
+    if model.dual_gap_ > model.tol * model.objective_:
+        raise RuntimeError("a timed fit is not certified")
+    return time.perf_counter() - began, model.n_iter_
 
 
-def on_ranks(comm: Any, names: list[str], n_runs: int) -> dict[str, Runs]:
-    def runs_of(problem: workloads.Problem) -> Runs:
-        X, y = _ranks.share_of_rows(problem, comm.rank, comm.size)
-        return timed(problem, partial(adsaga.mpi.fit, X=X, y=y), n_runs, partial(_ranks.meet, comm))
-
-    return {name: runs_of(workloads.load(name)) for name in names}
-
-
-def on_dask(names: list[str], n_runs: int, blocks_per_worker: int) -> dict[str, Runs]:
-    from bench.cluster._dask import in_place, local_client  # the ranks, too, load this module
-
-    def runs_of(problem: workloads.Problem) -> Runs:
-        X, y = in_place(client, problem.X, problem.y, blocks_per_worker)
-        return timed(problem, partial(adsaga.dask.fit, X=X, y=y, client=client), n_runs)
-
-    with local_client(2) as client:
-        return {name: runs_of(workloads.load(name)) for name in names}
+def on_ranks(comm: Any, name: str, n_runs: int, blocks_per_worker: int) -> dict[str, Runs]:
+    """Rank 0 is also Dask's client, so that the two can take turns as the machine's speed drifts."""
+    problem, runs = workloads.load(name), {way: [] for way in WAYS}
+    X, y = _ranks.share_of_rows(problem, comm.rank, comm.size)
+    fits = {WAYS[0]: partial(adsaga.mpi.fit, X=X, y=y)}
+    with ExitStack() as stack:
+        if comm.rank == 0:
+            client = stack.enter_context(local_client(comm.size))
+            X, y = in_place(client, problem.X, problem.y, blocks_per_worker)
+            fits[WAYS[1]] = partial(adsaga.dask.fit, X=X, y=y, client=client)
+        for seed, way in product(range(1 + n_runs), WAYS):
+            _ranks.meet(comm)
+            if way in fits:
+                runs[way].append(timed(fits[way], our_estimator(problem, random_state=seed)))
+    return {way: each[1:] for way, each in runs.items()}  # the first pays for the imports
 
 
 def main() -> None:
@@ -62,20 +54,16 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--partitions", type=int, default=1, help="on each Dask worker (default: 1)")
     options = parser.parse_args()
+    results, rows, ratios = {}, [], {}
     for name in options.workload:
         workloads.load(name)  # prepared once, and not by both ranks together
-    results = {
-        "Two ranks": _ranks.launch(2, on_ranks, options.workload, options.runs),
-        "Two Dask workers": on_dask(options.workload, options.runs, options.partitions),
-    }
-    rows, ratios = [], {}
-    for name in options.workload:
-        medians = [statistics.median_low(runs[name]) for runs in results.values()]
+        results[name] = _ranks.launch(2, on_ranks, name, options.runs, options.partitions)
+        medians = [statistics.median_low(runs) for runs in results[name].values()]
         ratios[name] = medians[1][0] / medians[0][0]
         cells = [f"{seconds:.2f} s, {n_epochs} epochs" for seconds, n_epochs in medians]
         rows.append([name, *cells, f"{ratios[name]:.2f}"])
     sections = [
-        table(["Workload", *results, "Ratio"], rows),
+        table(["Workload", *WAYS, "Ratio"], rows),
         f"Median of {options.runs} fits. Partitions on each Dask worker: {options.partitions}. {machine()}.",
         judge_each(f"Dask takes at most {GOAL} times as long", ratios, len(rows), most=GOAL),
     ]
