@@ -144,6 +144,9 @@ class Server:
                 name: [*book.history.get(name, ()), value + before.get(name, 0.0)]
                 for name, value in progress.record.items()
             }
+            if progress.ending and not settings.reports_every_epoch:  # no callback has seen the earlier gaps
+                gaps = progress.history["gap"]
+                book.history["gap"][-len(gaps) :] = gaps
             by_solver = Counter(earlier.epochs_by_solver) + Counter(progress.epochs_by_solver)
             book.epochs_by_solver = dict(by_solver)
             progress = replace(progress, history=book.history, epochs_by_solver=book.epochs_by_solver)

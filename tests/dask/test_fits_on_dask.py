@@ -238,3 +238,11 @@ def test_predict_refuses_at_once_what_cannot_work():
         adsaga.dask.predict(model, da.from_array(X), "predict_proba")
     with pytest.raises(TypeError, match="X must be a Dask array or data frame"):
         adsaga.dask.predict(model, X)
+
+
+def test_the_last_bound_tightens_the_earlier_gaps(spread):
+    X, y = make_data("log_loss")
+    model = adsaga.dask.fit(ADSAGAClassifier(alpha=1e-3, solver="newton"), spread(cut(X, 90)), y)
+    excesses = np.array(model.history_["objective"]) - model.objective_
+    assert len(excesses) > 2
+    np.testing.assert_allclose(model.history_["gap"], excesses, atol=1.01 * model.dual_gap_)
