@@ -22,7 +22,7 @@ cdef class LocalStepServer(Server):
     cdef Sums sums  # renumbered if there are tiers, so that their slices are contiguous
     cdef double[::1] g, anchors, work
     cdef Tiers tiers
-    cdef int64_t[::1] turns, answered  # of each worker's latest message, and of its latest reply
+    cdef int64_t[::1] turns  # of each worker's latest message
     cdef int32_t[:, ::1] positions  # of each worker's holding, as far as it goes
     cdef Py_ssize_t[::1] n_held
     cdef Py_ssize_t width, n_pulled
@@ -38,7 +38,7 @@ cdef class LocalStepServer(Server):
         self.l1, self.l2, self.n_pulled, self.paced = l1, l2, n_pulled, paced
         self.pull_interval = 1 / pulls_per_epoch - self.row_share  # a block may be a row short
         self.anchors, self.work = np.zeros(n_pulled * self.width), np.empty(self.width)
-        self.turns, self.answered = np.full((2, ledger.n_workers), -1, np.int64)
+        self.turns = np.full(ledger.n_workers, -1, np.int64)
         self.positions = np.empty((ledger.n_workers, tiers.n_sent + 1), np.int32)
         self.n_held = np.zeros(ledger.n_workers, np.intp)
 
@@ -76,15 +76,13 @@ cdef class LocalStepServer(Server):
         cdef const double *g = &self.g[0]
         cdef double *totals = &self.x[0] + HEADER_SIZE
         cdef Slice part
-        self.answered[j] = min(self.answered[j] + 1, self.turns[j])
         for tier in range(self.tiers.count if self.turns[j] >= 0 else 0):
-            part = self.tiers.slice(self.holding(j), tier, self.answered[j])
+            part = self.tiers.slice(self.holding(j), tier, self.turns[j])
             for q in range(part.start, part.stop):
                 for k in range(width):
                     totals[k] = g[positions[q] * width + k]
                 totals += width
-        self.x[<Py_ssize_t> TURN], self.x[<Py_ssize_t> LATEST_TURN] = self.answered[j], self.turns[j]
-        self.x[<Py_ssize_t> LENGTH] = totals - &self.x[0]
+        self.x[<Py_ssize_t> TURN], self.x[<Py_ssize_t> LENGTH] = self.turns[j], totals - &self.x[0]
         return Server.send(self, j)
 
     cdef inline ColumnPenalty penalty_at(self, Py_ssize_t place) noexcept nogil:

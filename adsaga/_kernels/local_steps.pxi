@@ -171,19 +171,12 @@ cdef class LocalStepWorker(Worker):
     cdef void take_reply(self) noexcept nogil:
         cdef Py_ssize_t tier, q, k, size, width = self.width
         cdef int64_t turn = <int64_t> self.reply[<Py_ssize_t> TURN]
-        cdef bint lacks_our_latest = self.reply[<Py_ssize_t> LATEST_TURN] < self.turn - 1
         cdef const int32_t *places = &self.sums.listed[0]
-        cdef const double *latest = &self.h[0] + HEADER_SIZE
         cdef double *sums = &self.g[0]
         cdef double *agreed = &self.agreed[0]
         cdef double *news = &self.reply[0] + HEADER_SIZE
         cdef Slice part
         for tier in range(self.tiers.count):
-            part = self.tiers.slice(self.held, tier, self.turn - 1)
-            size = (part.stop - part.start) * width
-            if lacks_our_latest and self.tiers.periods[tier] == 1:
-                vector_add(latest, 1, news, size)
-            latest += size
             part = self.tiers.slice(self.held, tier, turn)
             size = (part.stop - part.start) * width
             for q in range(part.start, part.stop):

@@ -8,7 +8,6 @@ from libc.string cimport memcpy, memset
 cdef enum:
     TURN = 0  # of the message, which says what slices it and its reply hold
     MOTION = 1  # in a message
-    LATEST_TURN = 1  # in a reply: the last message that the server had taken
     LENGTH = 2  # with the header
     HEADER_SIZE = 3
     BITS_IN_NUMBER = 32  # of a mask, kept as whole numbers so that any wire leaves them as they are

@@ -59,11 +59,6 @@ class LinearSolver(Solver[Estimate]):
         epoch_cost = costs.STEP_OVER_PASS * self.pass_cost
         return policy.affordable_messages(self.message_cost, size, epoch_cost, len(self.cluster.sizes))
 
-    def _depth(self, size: float) -> int:
-        """Each worker's messages under way."""
-        pays = policy.looks_ahead(self.message_cost, size, self.pass_cost, len(self.cluster.sizes))
-        return 2 if pays and not self.settings.rule.synchronous else 1
-
     def _count_pass(self) -> None:
         """A pass that moves the fit on without messages counts as an epoch too."""
         self.cluster.ledger.n_rows += self.n_rows

@@ -56,7 +56,7 @@ class LocalSteps(LinearSolver):
         if cluster.shares_memory:
             choice = step_choice.choose_for_threads(*common, cluster.concurrency)
         else:
-            choice = step_choice.choose_for_delay(*common, self._depth(0), self._affordable_messages)
+            choice = step_choice.choose_for_delay(*common, self._affordable_messages)
         metric, self.choice, self.caution = choice.metric, choice, choice.caution
         blocks = self._blocks(choice.messages, self.pass_cost)
         periods = choice.periods((cluster.sizes / blocks).min())[: 0 if cluster.shares_memory else None]

@@ -52,7 +52,8 @@ class PreconditionedSaga(LinearSolver):
         n_rows = min(self.workspace.last_epoch - self.epochs, 1) * self.n_rows
         noise_limit = tuning.ROW_NOISE / max(n_free, 1)
         per_row = min(tuning.EPOCH_LENGTH / n_rows, noise_limit)
-        n_at_once = self._n_at_once * self._depth(problem.size)
+        looks_ahead = policy.looks_ahead(self.message_cost, problem.size, self.pass_cost, n_workers)
+        n_at_once = self._n_at_once * (2 if looks_ahead and not rule.synchronous else 1)
         longest = tuning.LENGTH_UNDER_WAY / n_at_once
         if n_rows < self.n_rows and n_at_once > 1:  # an opening is too short to recover from an overshoot
             longest /= 2

@@ -78,14 +78,14 @@ def choose_for_delay(
     caution: Caution,
     n_workers: int,
     random: np.random.Generator,
-    depth: int,
     affordable: Callable[[float], float],
 ) -> StepChoice:
     """Make every direction soft enough for the delay: by frequent messages, by caps and by deflation.
 
-    Each worker has `depth` messages under way. `affordable` gives how many of some size a pass can bear.
+    `affordable` gives how many messages of some size a pass can bear. A worker has only one under way, since
+    the caps that a second calls for cost more epochs than its waiting does.
     """
-    delay, is_used = (depth - 1 / n_workers) / caution.overcorrection, problem.squares > 0
+    delay, is_used = (1 - 1 / n_workers) / caution.overcorrection, problem.squares > 0
     metric = ColumnSteps.tiered(problem, capped_steps(problem, padded, caution.cap), is_used)
     most = max(_cheap_messages(metric, delay, affordable), caution.messages)
     # Caps are seldom harmless unless rows far outnumber the columns that they touch.
@@ -109,7 +109,7 @@ def choose_for_delay(
             messages = np.clip(2 * delay * deflated.stiffness / settled, tuning.MIN_MESSAGES, most)
             renumbers = _is_large_and_sparse(problem) and _is_skewed(problem)
             deflated = deflated.without_mean() if renumbers and not deflated.rank else deflated
-            return StepChoice(caution, deflated, messages, depth * n_workers, delay, renumbers)
+            return StepChoice(caution, deflated, messages, n_workers, delay, renumbers)
         if rank < min(most_rank, 2 * tuning.FIRST_RANK):
             rank = 2 * tuning.FIRST_RANK
         else:

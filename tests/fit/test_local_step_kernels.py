@@ -78,10 +78,8 @@ def test_the_local_step_server(l1, rank, width, random):
     np.testing.assert_allclose(server.table_mean(), mean, atol=1e-13)
 
 
-@pytest.mark.parametrize("lag", [0, 1])
 @pytest.mark.parametrize(("loss", "n_classes"), [("squared_error", 1), ("log_loss", 5)])
-def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, lag, random):
-    """With a lag, a reply may be written or read after the next message."""
+def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, random):
     table, twin, y, weights, entries = make_table("csr64-32", loss, n_classes, random)
     columns, size = random.permutation(N_COLUMNS + 1).astype(np.int32), N_COLUMNS + 1
     tiers = _core.Tiers(columns, np.array([0, 4, 9, size]), np.array([1, 2, 5]), table.width)
@@ -96,14 +94,12 @@ def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, 
         )
         for first, renumbers in [(0, False), (45, True)]
     ]
-    replies = [[server.reply(j) for _ in range(1 + lag)] for j in range(2)]
+    replies = [server.reply(j) for j in range(2)]
     for j in [0, 1] * 300:
-        n_blocks = random.integers(1, 2 + lag)
-        for _ in range(n_blocks):
-            workers[j].receive(replies[j].pop(0))
-            n_rows = workers[j].compute()
-            server.take(j, workers[j].message, n_rows)
-        replies[j] += [server.reply(j) for _ in range(n_blocks)]
+        workers[j].receive(replies[j])
+        n_rows = workers[j].compute()
+        server.take(j, workers[j].message, n_rows)
+        replies[j] = server.reply(j)
     assert server.size == 4 + (4 + 3 + 4) * table.width
     x = server.model().reshape(size, -1)
     np.testing.assert_allclose(x, -twin.T * weights @ entries / N_ROWS, atol=1e-9)
@@ -111,8 +107,7 @@ def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, 
 
 
 @pytest.mark.parametrize("renumbers", [False, True])
-@pytest.mark.parametrize("lag", [0, 1])
-def test_a_worker_that_exchanges_only_its_own_columns_takes_the_same_steps(renumbers, lag, random):
+def test_a_worker_that_exchanges_only_its_own_columns_takes_the_same_steps(renumbers, random):
     size, n_rows = 300, 40
     X = sparse.random(n_rows, size - 1, 0.02, "csr", random_state=0)
     y, columns = random.normal(size=n_rows), random.permutation(size).astype(np.int32)
@@ -133,13 +128,13 @@ def test_a_worker_that_exchanges_only_its_own_columns_takes_the_same_steps(renum
             held = np.flatnonzero(np.isin(columns, own)).astype(np.int32)
             kept = sums(columns[held], renumbers), np.zeros((20, 0)), tiers
             workers.append(_core.LocalStepWorker(table, first, first + 20, 1, 4, n_rows, 0, *kept, held=held))
-        replies = [[server.reply(j) for _ in range(1 + lag)] for j in range(2)]
+        replies = [server.reply(j) for j in range(2)]
         for j in [0, 1] * 12:
-            workers[j].receive(replies[j].pop(0))
+            workers[j].receive(replies[j])
             count = workers[j].compute()
             server.take(j, workers[j].message, count)
-            replies[j].append(server.reply(j))
-            n_sent += len(workers[j].message) + len(replies[j][-1])
+            replies[j] = server.reply(j)
+            n_sent += len(workers[j].message) + len(replies[j])
         return server.model(), n_sent
 
     (expected, n_in_full), (model, n_sent) = run(False), run(True)

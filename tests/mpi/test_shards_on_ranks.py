@@ -227,8 +227,8 @@ def test_messages_longer_than_a_chunk(comm, monkeypatch, problem):
     assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
 
 
-@pytest.mark.parametrize("problem", [labelled, wide])
-def test_computing_while_messages_travel(comm, monkeypatch, problem):
+@pytest.mark.parametrize(("problem", "depth"), [(labelled, 2), (wide, 1)])
+def test_computing_while_messages_travel_is_not_for_local_steps(comm, monkeypatch, problem, depth):
     from adsaga._engine import policy
     from adsaga._transports.remote import cluster
 
@@ -237,7 +237,7 @@ def test_computing_while_messages_travel(comm, monkeypatch, problem):
     monkeypatch.setattr(cluster, "Dispatcher", lambda *parts: depths.add(parts[2]) or dispatcher(*parts))
     X, y = problem()
     assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
-    assert depths == ({2} if comm.rank == 0 else set())
+    assert depths == ({depth} if comm.rank == 0 else set())
 
 
 @pytest.mark.ranks(2, env=_OVER_TCP)
