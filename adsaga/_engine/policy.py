@@ -70,7 +70,7 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
     passes = situation.hessian_cost / situation.pass_cost
     price = f"a Hessian costs {passes:.2g} passes" if passes < math.inf else "a Hessian is too large to hold"
     is_cheap = is_cheap_hessian(situation.hessian_cost, situation.pass_cost)
-    # Exact Newton runs on one thread, while the others' long passes are shared out.
+    # Exact Newton's passes run on one thread, while the others' long ones are shared out.
     sharers = situation.n_workers if is_cheap and situation.pass_cost > 2 * costs.NEGLIGIBLE else 1
     if settings.may_be_exact and situation.exact_cost < _usual_cost(situation, is_cheap) / sharers:
         return Choice(Method.EXACT_NEWTON, f"that should take {costs.in_words(situation.exact_cost)}")

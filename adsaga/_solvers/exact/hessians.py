@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from adsaga import _core
-from adsaga._engine import tuning
+from adsaga._engine import costs, tuning
 from adsaga._objective.losses import Multinomial
 from adsaga._solvers.exact.subproblem import Subproblem
 from adsaga._solvers.grams import add_gram, dense_blocks
@@ -96,10 +96,18 @@ class _ColumnSpace(Hessian):
 
 class GramHessian(_ColumnSpace):
     def _block(self, weights: Floats) -> Floats:
-        gram, rows = np.zeros((len(self.columns),) * 2), _curved_rows(weights)
-        if len(rows) and len(gram):
-            add_gram(self.problem.shard, rows, weights[rows], self.positions, gram, np.float64)
-        return gram
+        problem, size, rows = self.problem, len(self.columns), _curved_rows(weights)
+
+        def of_rows(part: slice) -> Floats:
+            gram = np.zeros((size, size))
+            if len(rows) and size:
+                add_gram(problem.shard, rows[part], weights[rows[part]], self.positions, gram, np.float64)
+            return gram
+
+        # Each thread needs a matrix of its own, and enough work to repay that.
+        cost = len(rows) * min(costs.of_gram_row(problem.shape.entries, size))
+        most_parts = min(cost / (costs.NEGLIGIBLE + size**2), 1 + tuning.MAX_HESSIAN_CELLS / (1 + size**2))
+        return problem.in_parts(of_rows, len(rows), most_parts)
 
     def _coupled(self) -> Floats:
         """Each pair of classes resists the difference of their coefficients. In this form nothing cancels."""

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from adsaga import _core
-from adsaga._data.shard import Shard
 from adsaga._engine import costs, tuning
 from adsaga._engine.settings import Settings
 from adsaga._solvers.exact.model import hessian_forms
@@ -60,22 +59,14 @@ class RowBasis:
 
     def _kernel(self, dtype: type) -> Floats:
         """Threads each take some of the columns, so long as their matrices together are smaller than X."""
-        shard, threads = self.problem.shard, self.problem.threads
-        seats = threads.ask(lambda seat: [seat]) if threads else []
-        n_parts = min(len(seats), shard.matrix.n_entries // shard.n_rows**2)
-        if threads is None or n_parts < 2:
-            return row_gram(shard, self.scales, dtype)
-        owners = np.arange(len(self.scales)) * n_parts // len(self.scales)
+        shard = self.problem.shard
 
-        def part(seat: Shard) -> Floats | float:
-            is_own = owners == seats.index(seat)
-            return row_gram(shard, self.scales * is_own, dtype) if is_own.any() else 0.0
+        def of_columns(part: slice) -> Floats:
+            scales = np.zeros(len(self.scales))
+            scales[part] = self.scales[part]
+            return row_gram(shard, scales, dtype)
 
-        try:
-            return np.asarray(threads.ask(part))
-        except BaseException:
-            shard.cancelled = True  # or Ctrl-C would wait for the others
-            raise
+        return self.problem.in_parts(of_columns, len(self.scales), shard.matrix.n_entries / shard.n_rows**2)
 
     def reduce(self, x: Floats) -> Floats:
         inside, coordinates = x * (self.scales > 0)[:, None], np.zeros((len(self.rows), x.shape[1]))

@@ -1,5 +1,6 @@
 """A problem whose rows are all in one shard: the caller's, or a reduction of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
@@ -115,7 +116,7 @@ class Subproblem:
         """The same rows with other columns."""
         shard = Shard(matrix, self.shard.y, self.shard.sample_weight, self.shard.offset)
         shard.bind(self.shard.loss, bool(self.shard.bias), self.shard.targets, self.shard.weights, 0)
-        return Subproblem(shard, terms, lengths, densities)
+        return Subproblem(shard, terms, lengths, densities, threads=self.threads)
 
     def on_columns(self, columns: Indices) -> "Subproblem":
         """`columns` ends with the intercept's."""
@@ -123,6 +124,23 @@ class Subproblem:
         n_entries = int(np.rint(densities[:-1] * self.shard.n_rows).sum())
         matrix = _core.take_columns(self.shard.matrix, columns[:-1], n_entries)
         return self.on(matrix, self.terms.take(columns, axis=1), self.lengths[columns], densities)
+
+    def in_parts(self, task: Callable[[slice], Floats], count: int, most_parts: float) -> Floats:
+        """The sum of a task over even parts of `count` items, with a part for each of the idle threads."""
+        seats = self.threads.ask(lambda seat: [seat]) if self.threads and most_parts >= 2 else []
+        n_parts = int(min(len(seats), most_parts, count))
+        if self.threads is None or n_parts < 2:
+            return task(slice(count))
+
+        def part(seat: Shard) -> Floats | float:
+            at = seats.index(seat)
+            return task(slice(count * at // n_parts, count * (at + 1) // n_parts)) if at < n_parts else 0.0
+
+        try:
+            return np.asarray(self.threads.ask(part))
+        except BaseException:
+            self.shard.cancelled = True  # or Ctrl-C would wait for the others
+            raise
 
     def check(self, x: Floats, terms: Floats, with_gradient: bool = True) -> Check:
         total, gradient = self.shard.evaluate(x, with_gradient)
@@ -136,7 +154,12 @@ class Subproblem:
         """Those of several sets of slopes, each of which sums to zero if the columns are centred."""
         matrix, stacked = self.shard.matrix, np.hstack(slopes)
         if matrix.is_sparse or matrix.arrays[0].dtype != np.float64:
-            products = self.correlations(stacked).T
+            shard, rows = self.shard, self.rows
+            most_parts = matrix.n_entries / max(matrix.n_columns, costs.NEGLIGIBLE / stacked.shape[1])
+            sums = self.in_parts(
+                lambda part: shard.correlate(rows[part], stacked[part]), len(rows), most_parts
+            )
+            products = sums.T / matrix.n_rows
         else:
             products = np.zeros((stacked.shape[1], matrix.n_columns + 1))
             scaled = stacked * (self.shard.weights / matrix.n_rows)[:, None]
