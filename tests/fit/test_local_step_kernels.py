@@ -18,6 +18,18 @@ def random():
     return np.random.default_rng(0)
 
 
+def take_turns(server, workers, n_turns):
+    """Returns how many numbers were sent."""
+    replies, n_sent = [server.reply(j) for j in range(len(workers))], 0
+    for j, worker in [*enumerate(workers)] * n_turns:
+        worker.receive(replies[j])
+        n_rows = worker.compute()
+        server.take(j, worker.message, n_rows)
+        replies[j] = server.reply(j)
+        n_sent += len(worker.message) + len(replies[j])
+    return n_sent
+
+
 def one_tier(columns, width):
     return _core.Tiers(columns, np.array([0, len(columns)]), np.array([1]), width)
 
@@ -94,12 +106,7 @@ def test_tiered_messages_lose_no_change_and_reach_every_worker(loss, n_classes, 
         )
         for first, renumbers in [(0, False), (45, True)]
     ]
-    replies = [server.reply(j) for j in range(2)]
-    for j in [0, 1] * 300:
-        workers[j].receive(replies[j])
-        n_rows = workers[j].compute()
-        server.take(j, workers[j].message, n_rows)
-        replies[j] = server.reply(j)
+    take_turns(server, workers, 300)
     assert server.size == 4 + (4 + 3 + 4) * table.width
     x = server.model().reshape(size, -1)
     np.testing.assert_allclose(x, -twin.T * weights @ entries / N_ROWS, atol=1e-9)
@@ -122,19 +129,13 @@ def test_a_worker_that_exchanges_only_its_own_columns_takes_the_same_steps(renum
         server = _core.LocalStepServer(
             _core.Ledger(2), n_rows, 0, 1, sums(columns, True), tiers, 0, 4, False, False
         )
-        workers, n_sent = [], 0
+        workers = []
         for first in (0, 20):
             own = [*X[first : first + 20].indices, size - 1] if is_frugal else columns
             held = np.flatnonzero(np.isin(columns, own)).astype(np.int32)
             kept = sums(columns[held], renumbers), np.zeros((20, 0)), tiers
             workers.append(_core.LocalStepWorker(table, first, first + 20, 1, 4, n_rows, 0, *kept, held=held))
-        replies = [server.reply(j) for j in range(2)]
-        for j in [0, 1] * 12:
-            workers[j].receive(replies[j])
-            count = workers[j].compute()
-            server.take(j, workers[j].message, count)
-            replies[j] = server.reply(j)
-            n_sent += len(workers[j].message) + len(replies[j])
+        n_sent = take_turns(server, workers, 12)
         return server.model(), n_sent
 
     (expected, n_in_full), (model, n_sent) = run(False), run(True)
