@@ -291,19 +291,13 @@ TARGET static void PRIMITIVE(log_positive)(double *restrict values, ptrdiff_t n)
         uint64_t bits = bits_of(v * lift) + (one - root_half);
         double k = from_bits(bits >> 52 | bits_of(0x1p52)) - 0x1p52 - bias + (v - v);
         double m = from_bits((bits << 12 >> 12) + root_half);
-        double s = (m - 1) / (m + 1), square = s * s, series = 0;
-        for (int power = 21; power >= 1; power -= 2) series = series * square + 2.0 / power;
-        values[t] = k * 0x1.62e42feep-1 + (s * series + k * 0x1.a39ef35793c76p-33);
+        values[t] = k * 0x1.62e42feep-1 + (twice_atanh((m - 1) / (m + 1), 10) + k * 0x1.a39ef35793c76p-33);
     }
 }
 
 /* log(1 + v) in place, for v in [0, 1]: the series of 2 atanh(v / (2 + v)). */
 TARGET static void PRIMITIVE(log1p_unit)(double *restrict values, ptrdiff_t n) {
-    for (ptrdiff_t t = 0; t < n; t++) {
-        double s = values[t] / (2 + values[t]), square = s * s, series = 0;
-        for (int power = 31; power >= 1; power -= 2) series = series * square + 2.0 / power;
-        values[t] = s * series;
-    }
+    for (ptrdiff_t t = 0; t < n; t++) values[t] = twice_atanh(values[t] / (2 + values[t]), 15);
 }
 
 /* u = kept * u + weight * h */

@@ -97,17 +97,36 @@ static inline double from_bits(uint64_t bits) {
     return value;
 }
 
+/* c[0] + c[1] x + ..., as four sums in x^4. One chain of Horner's would keep the processor waiting. */
+__attribute__((always_inline)) static inline double polynomial(const double *c, int n, double x) {
+    double square = x * x, fourth = square * square, sums[4];
+#pragma GCC unroll 4
+    for (int k = 0; k < 4; k++) {
+        int last = n - 1 - (n - 1 - k) % 4;
+        sums[k] = c[last];
+#pragma GCC unroll 4
+        for (int t = last - 4; t >= 0; t -= 4) sums[k] = sums[k] * fourth + c[t];
+    }
+    return (sums[0] + x * sums[1]) + square * (sums[2] + x * sums[3]);
+}
+
+/* 2 atanh(s), by `n` terms after the first. */
+__attribute__((always_inline)) static inline double twice_atanh(double s, int n) {
+    static const double two_over_odd[] = {2.0 / 3,  2.0 / 5,  2.0 / 7,  2.0 / 9,  2.0 / 11, 2.0 / 13, 2.0 / 15, 2.0 / 17,
+                                          2.0 / 19, 2.0 / 21, 2.0 / 23, 2.0 / 25, 2.0 / 27, 2.0 / 29, 2.0 / 31};
+    return 2 * s + s * (s * s) * polynomial(two_over_odd, n, s * s);
+}
+
 /* exp(z) = *scale * (1 + the result), for |z| <= 700. The scale is 1 where |z| < log(2) / 2. */
 __attribute__((always_inline)) static inline double split_exp(double z, double *scale) {
     static const double inverse_factorial[] = {
-        1, 1, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
-        1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800};
+        1.0 / 2,     1.0 / 6,      1.0 / 24,      1.0 / 120,      1.0 / 720,       1.0 / 5040,
+        1.0 / 40320, 1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800};
     const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
     double rounded = z * 0x1.71547652b82fep0 + rounder, k = rounded - rounder;
-    double r = z - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33, series = inverse_factorial[13];
-    for (int power = 12; power >= 1; power--) series = series * r + inverse_factorial[power];
+    double r = z - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;
     *scale = from_bits((bits_of(rounded) + 1023) << 52);
-    return series * r;
+    return r + r * r * polynomial(inverse_factorial, 12, r);
 }
 
 #define PRIMITIVE(name) portable_##name
