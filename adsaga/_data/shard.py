@@ -138,7 +138,7 @@ class Shard:
     def slopes_at(self, margins: Floats) -> Floats:
         """Of all rows. It leaves the latest check as it is."""
         slopes = np.empty_like(margins)
-        _core.evaluate_losses(self.loss.kernel(), margins, self.targets, self.weights, slopes)
+        _core.evaluate_losses(self.table.loss, margins, self.targets, self.weights, slopes)
         return slopes
 
     def curvature(self) -> Floats:

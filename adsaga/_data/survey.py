@@ -225,7 +225,7 @@ def _bind(
     _check_size("X", math.sqrt(moments[1, largest] / max(weights.sum(), 1)), f" in column {largest}")
     shard.bind(loss, fit_intercept, targets, weights, seed)
     shard.margins[:] = shard.with_offset(intercepts)
-    constant_loss = _core.evaluate_losses(loss.kernel(), shard.margins, targets, weights, shard.slopes)
+    constant_loss = _core.evaluate_losses(shard.table.loss, shard.margins, targets, weights, shard.slopes)
     n_sparse = shard.matrix.n_entries if shard.matrix.is_sparse else 0
     return shard.matrix.n_entries - n_sparse, n_sparse, zero_loss, constant_loss, moments
 

@@ -19,6 +19,9 @@ cdef class LossKernel:
     def __init__(self, Py_ssize_t width=1):
         self.width = width
 
+    cdef prepare(self, const double[::1] targets):
+        """A table is about to pass over these again and again. They outlive its use of this kernel."""
+
     cdef void evaluate(
         self, const double *margins, const double *targets, Py_ssize_t count, double *slopes, double *losses
     ) noexcept nogil:

@@ -20,7 +20,7 @@ cdef class Table:
 
     cdef readonly Matrix matrix
     cdef readonly Py_ssize_t width
-    cdef LossKernel loss
+    cdef readonly LossKernel loss
     cdef double bias
     cdef const double[::1] targets, weights, offset
     cdef double[:, ::1] entries
@@ -32,6 +32,7 @@ cdef class Table:
     ):
         self.matrix, self.loss, self.width, self.bias = matrix, loss, loss.width, bias
         self.targets, self.weights, self.entries, self.offset = targets, weights, entries, offset
+        loss.prepare(targets)
 
     cdef inline void add_offset(self, Py_ssize_t i, double *margin) noexcept nogil:
         if self.offset is not None:

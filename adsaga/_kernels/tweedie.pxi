@@ -7,7 +7,7 @@ import numpy as np
 
 from libc.float cimport DBL_EPSILON, DBL_MAX
 from libc.math cimport exp, fabs, log1p
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 # Neither term grows past the exponential of this, which is beyond any loss that a fit accepts, and whose
 # square is still finite.
@@ -26,11 +26,35 @@ cdef class TweedieKernel(LossKernel):
     """Its loops run over up to MAX_BATCH rows without a branch, so that they are vectorised."""
 
     cdef double up, down
+    cdef size_t known_address, n_known  # of the targets that it was prepared for
+    cdef double[::1] known_logs, known_levels
 
     def __init__(self, double power):
         self.width, self.up, self.down = 1, 2 - power, power - 1
 
+    cdef prepare(self, const double[::1] targets):
+        cdef Py_ssize_t first = 0, count, n = targets.shape[0]
+        self.known_logs, self.known_levels = np.empty((2, n))
+        self.known_address, self.n_known = <size_t> &targets[0], n
+        with nogil:
+            while first < n:
+                count = min(n - first, <Py_ssize_t> MAX_BATCH)
+                self.compute_levels(
+                    &targets[first], count, &self.known_logs[first], &self.known_levels[first]
+                )
+                first += count
+
     cdef inline void find_levels(
+        self, const double *targets, Py_ssize_t count, double *logs, double *levels
+    ) noexcept nogil:
+        cdef size_t first = (<size_t> targets - self.known_address) // sizeof(double)
+        if first < self.n_known:
+            memcpy(logs, &self.known_logs[first], count * sizeof(double))
+            memcpy(levels, &self.known_levels[first], count * sizeof(double))
+        else:
+            self.compute_levels(targets, count, logs, levels)
+
+    cdef void compute_levels(
         self, const double *targets, Py_ssize_t count, double *logs, double *levels
     ) noexcept nogil:
         """Each target's logarithm and y^up. Both are 0 for a target of 0."""
@@ -51,24 +75,25 @@ cdef class TweedieKernel(LossKernel):
         double *slopes, double *losses, double *curvatures,
     ) noexcept nogil:
         cdef double[MAX_BATCH] logs, levels, distances, rises, falls
-        cdef double up = self.up, down = self.down, margin, least
+        cdef double up = self.up, down = self.down, least
         cdef double per_up = 1 / up if up else 0, per_down = 1 / down if down else 0
         cdef double largest = LARGEST_EXPONENT * per_up if up else DBL_MAX
         cdef double linear = <double> (up == 0) - <double> (down == 0)  # the limit of a term whose rate is 0
         cdef Py_ssize_t i
         self.find_levels(targets, count, logs, levels)
         for i in range(count):
-            margin = largest if margins[i] > largest else margins[i]
-            least = (logs[i] - LARGEST_EXPONENT) * per_down if down * targets[i] > 0 else -DBL_MAX
-            distances[i] = (least if margin < least else margin) - logs[i]
-            logs[i] *= up
+            distances[i] = (largest if margins[i] > largest else margins[i]) - logs[i]
             rises[i] = falls[i] = 0
+        for i in range(count if down else 0):
+            least = (logs[i] - LARGEST_EXPONENT) * per_down - logs[i] if targets[i] > 0 else -DBL_MAX
+            distances[i], logs[i] = least if distances[i] < least else distances[i], up * logs[i]
         if up:
             simd.growth(levels, logs, up, distances, count, rises)
         if down:
             simd.growth(levels, logs, -down, distances, count, falls)
+            for i in range(count):
+                falls[i] *= 1.0 if levels[i] > 0 else 0.0
         for i in range(count):
-            falls[i] *= 1.0 if levels[i] > 0 else 0.0
             slopes[i] = rises[i] - falls[i]
         if losses != NULL:
             for i in range(count):

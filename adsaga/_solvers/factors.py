@@ -98,14 +98,13 @@ def _lasso_block(
 
 
 def _cholesky(matrix: Floats, jitter: float, diagonal: Floats | float = 1.0) -> Floats:
-    """The lower factor of a matrix that is taken to have this diagonal, plus as little as will do."""
+    """The lower factor of a matrix, which it overwrites, with this diagonal plus as little as will do."""
+    matrix = np.ascontiguousarray(matrix)
     while jitter < len(matrix):
         np.fill_diagonal(matrix, diagonal + jitter)
-        try:
-            # Unlike SciPy's wrapper, NumPy's releases the GIL, so that a server goes on serving.
-            return np.asarray(np.linalg.cholesky(matrix), np.float64)
-        except np.linalg.LinAlgError:
-            jitter *= ORDER
+        if _core.cholesky(matrix):
+            return matrix
+        jitter *= ORDER
     return np.eye(len(matrix))
 
 

@@ -15,7 +15,7 @@ from scipy import optimize, sparse, stats
 from adsaga import _core
 from adsaga._data.layout import view_rows
 from adsaga._objective.losses import make_loss
-from adsaga._solvers.factors import _sweep
+from adsaga._solvers.factors import _cholesky, _sweep
 
 
 @pytest.fixture
@@ -339,6 +339,26 @@ def test_the_tweedie_family_keeps_its_digits_at_any_scale(loss, power, random):
     np.testing.assert_allclose(found_curvatures, curvatures, rtol=1e-10)
     np.testing.assert_allclose(loss.curvature(slopes[:, None], y)[:, 0], curvatures, rtol=1e-10)
     np.testing.assert_allclose(-loss.duality_terms(margins[:, None], slopes[:, None], y), losses, rtol=1e-7)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_a_kernel_remembers_the_logarithms_of_its_own_targets_alone(power, random):
+    y, margins, weights = random.gamma(2, size=600), random.normal(size=(600, 1)), np.ones(600)
+    kernel, own = _core.TweedieKernel(power), slice(200, 400)
+    _core.Table(_core.Matrix(margins[own], 1), kernel, 1.0, y[own], weights[own], np.zeros((200, 1)))
+    for rows in own, slice(270, 333), slice(200), slice(400, 600):
+        exact = [exact_tweedie(*pair, power)[0] for pair in zip(margins[rows, 0], y[rows], strict=True)]
+        np.testing.assert_allclose(kernel.losses_and_curvatures(margins[rows, 0], y[rows])[0], exact, 1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 5, 150])
+def test_a_factor_takes_as_much_jitter_as_it_needs(size, random):
+    root = random.normal(size=(size, (size + 1) // 2))
+    singular = root @ root.T
+    factor = _cholesky(singular.copy(), 1e-13, singular.diagonal() - 3e-5)
+    added = 1e-13 if size == 1 else 1e-4
+    np.testing.assert_array_equal(factor, np.tril(factor))
+    np.testing.assert_allclose(factor @ factor.T, singular + (added - 3e-5) * np.eye(size), atol=1e-10)
 
 
 @pytest.mark.parametrize("power", [1, 1.5, 2])
