@@ -85,15 +85,17 @@ def path(
     records = []
     with local_cluster(dataset, unit.n_jobs, settings) as cluster, counting_bar(unit.verbose) as display:
         tally = Tally(count, display.explain if unit.verbose else None)
-        for at, (alpha, progress) in enumerate(solve_path(cluster, unit._objective(), settings, asked)):
-            x = progress.x[:, 0] if progress.classes is None else progress.x.T
+        for at, point in enumerate(solve_path(cluster, unit._objective(), settings, asked)):
             if at == 0:
-                coefs, intercepts = np.empty((count, *x[..., :-1].shape)), np.empty((count, *x.shape[:-1]))
-            coefs[at], intercepts[at] = x[..., :-1], x[..., -1]
-            records.append((alpha, progress.history["objective"][-1], progress.history["gap"][-1]))
-            tally.note("all rows", alpha, progress.warning)
+                n_columns, width = point.x[:-1].shape
+                coefs, intercepts = np.empty((count, width, n_columns)), np.empty((count, width))
+            coefs[at], intercepts[at] = point.x[:-1].T, point.x[-1]
+            records.append((point.alpha, point.objective, point.gap))
+            tally.note("all rows", point.alpha, point.warning)
+    if point.classes is None:
+        coefs, intercepts = coefs[:, 0], intercepts[:, 0]
     if tally.warning:
         warnings.warn(tally.warning, ConvergenceWarning, stacklevel=2)
     names = getattr(unit, "coef_names_", None)
     solved, objectives, gaps = np.array(records).T.copy()
-    return RegularizationPath(solved, coefs, intercepts, objectives, gaps, names, progress.classes)
+    return RegularizationPath(solved, coefs, intercepts, objectives, gaps, names, point.classes)

@@ -19,26 +19,30 @@ LEAST_PROMISED_TOL = 1e-10
 
 
 class Reporter:
-    def __init__(self, problem: Problem, settings: Settings, began: float) -> None:
+    def __init__(self, problem: Problem, settings: Settings, began: float = 0.0) -> None:
         self.problem, self.settings, self.began = problem, settings, began
         self.history: dict[str, list[float]] = {"epoch": [], "seconds": [], "objective": [], "gap": []}
 
     def progress(self, report: Report[Estimate]) -> Progress:
-        """A path calls this for each of its points, so on a small one every microsecond here shows."""
-        problem, history, (estimate, epoch, epochs_by_solver, ending) = self.problem, self.history, report
-        x, objective, gap = problem.centred(estimate.x, -1), estimate.objective, estimate.gap
-        if ending and problem.centres is not None:
-            gap = min(gap + self._cost_of_uncentring(estimate, x), objective)
-        history["epoch"].append(float(epoch))
-        history["seconds"].append(time.perf_counter() - self.began)
-        history["objective"].append(float(objective))
-        history["gap"].append(float(gap))
-        progress = Progress(x, problem.classes, history, ending, epochs_by_solver)
-        progress.excess = min(estimate.excess, gap)
+        history, (estimate, epoch, epochs_by_solver, ending) = self.history, report
+        x, gap, warning = self.verdict(estimate, ending)
+        record = epoch, time.perf_counter() - self.began, estimate.objective, gap
+        for values, value in zip(history.values(), record, strict=True):
+            values.append(float(value))
         if ending:
-            self._tighten_earlier_gaps(objective - gap)
-            progress.warning = self._separation(report) or self._shortfall(ending, objective, gap)
+            self._tighten_earlier_gaps(estimate.objective - gap)
+        progress = Progress(x, self.problem.classes, history, ending, epochs_by_solver, warning=warning)
+        progress.excess = min(estimate.excess, gap)
         return progress
+
+    def verdict(self, estimate: Estimate, ending: str | None) -> tuple[Floats, float, str | None]:
+        """The model for the caller's columns, its gap, and any reason to doubt a fit that ends with it."""
+        x, objective, gap = self.problem.centred(estimate.x, -1), estimate.objective, estimate.gap
+        if not ending:
+            return x, gap, None
+        if self.problem.centres is not None:
+            gap = min(gap + self._cost_of_uncentring(estimate, x), objective)
+        return x, gap, self._separation(estimate.x, ending) or self._shortfall(ending, objective, gap)
 
     def _cost_of_uncentring(self, estimate: Estimate, x: Floats) -> float:
         """The caller's intercept is as coarse as its terms. If that matters, it is measured."""
@@ -59,11 +63,11 @@ class Reporter:
         for at in range(len(gaps) - 1):
             gaps[at] = min(gaps[at], max(self.history["objective"][at] - lower_bound, gaps[-1]))
 
-    def _separation(self, report: Report[Estimate]) -> str | None:
+    def _separation(self, x: Floats, ending: str) -> str | None:
         problem = self.problem
-        if problem.classes is None or problem.penalty or report.ending == "stopped":
+        if problem.classes is None or problem.penalty or ending == "stopped":
             return None
-        is_sure = problem.shards.ask(_count_rows_in_doubt, report.iterate.x) == 0
+        is_sure = problem.shards.ask(_count_rows_in_doubt, x) == 0
         if not is_sure.any():
             return None
         labels = problem.classes[is_sure].tolist() if problem.loss.width > 1 and not is_sure.all() else None

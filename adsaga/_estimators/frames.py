@@ -1,7 +1,7 @@
 """Data frames, read through Narwhals: which columns are categorical, their levels, and their matrix."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import compress
@@ -52,7 +52,7 @@ class _Distinct(NamedTuple):
 
 class Frame:
     def __init__(self, frame: nw.DataFrame[Any]) -> None:
-        self._frame, types = frame, frame.schema
+        self._frame, types = frame, _schema(frame)
         self._labels = {str(label): label for label in types}  # those of pandas may be numbers
         self._types = {str(label): type(dtype) for label, dtype in types.items()}
         self._found: dict[str, _Distinct] = {}
@@ -222,6 +222,13 @@ class Frame:
             # A gap has the code -1, and so finds the last value.
             self._found[name] = _Distinct(values + [None] * bool(codes.min(initial=0)), codes)
         return self._found[name]
+
+
+def _schema(frame: nw.DataFrame[Any]) -> Mapping[Any, DType]:
+    """Narwhals takes as long over a pandas column's type as a pass does over a thousand rows."""
+    if frame.implementation.is_pandas() and set(frame.to_native().dtypes.tolist()) == {np.dtype(float)}:
+        return dict.fromkeys(frame.columns, nw.Float64())
+    return frame.schema
 
 
 def _is_plain(dtype: type[DType]) -> bool:

@@ -120,16 +120,16 @@ class Search:
         points = solve_path(fold.cluster, objective, self.settings, line.alphas)
         first, x = 0, None
         try:
-            for at, (alpha, progress) in enumerate(points):
-                self.tally.note(f"fold {index}", alpha, progress.warning)
-                findings.fits.append((alpha, progress.warning))
+            for at, point in enumerate(points):
+                self.tally.note(f"fold {index}", point.alpha, point.warning)
+                findings.fits.append((point.alpha, point.warning))
                 if x is None:
-                    length = min(max(NUMBERS_AT_ONCE // progress.x.size, 1), len(line.alphas) - at)
-                    first, x = at, np.empty((len(progress.x), length, progress.x.shape[1]))
-                x[:, at - first] = progress.x
+                    length = min(max(NUMBERS_AT_ONCE // point.x.size, 1), len(line.alphas) - at)
+                    first, x = at, np.empty((len(point.x), length, point.x.shape[1]))
+                x[:, at - first] = point.x
                 if at + 1 - first == x.shape[1]:
                     alphas = line.alphas[first : at + 1]
-                    yield Models(x, alphas, line.l1_ratio, progress.classes, self.folds.classes, log_link)
+                    yield Models(x, alphas, line.l1_ratio, point.classes, self.folds.classes, log_link)
                     x = None
                 else:
                     yield None

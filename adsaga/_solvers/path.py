@@ -1,8 +1,8 @@
 """Fits for a falling sequence of penalties, each of which starts from the one before."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from adsaga._data.survey import Objective, survey
 from adsaga._engine import costs, policy
 from adsaga._engine.blas import one_blas_thread
 from adsaga._engine.cluster import Cluster
-from adsaga._engine.driver import Report
 from adsaga._engine.reporting import Reporter
 from adsaga._engine.settings import Settings
-from adsaga._engine.stopping import Estimate, Progress
+from adsaga._engine.stopping import Estimate
 from adsaga._engine.tuning import NEAR, ORDER
 from adsaga._solvers.base import Workspace
 from adsaga._solvers.exact import moments
@@ -23,7 +22,7 @@ from adsaga._solvers.exact.solver import minimise
 from adsaga._solvers.exact.subproblem import Point, Subproblem
 from adsaga._solvers.linear import reports, situation_of
 from adsaga._solvers.ridge_range import ridge_range
-from adsaga._types import EPSILON, TINY, Floats
+from adsaga._types import EPSILON, TINY, Floats, Labels
 
 
 @dataclass(frozen=True)
@@ -40,17 +39,30 @@ def alpha_grid(cluster: Cluster, objective: Objective, settings: Settings, grid:
         return _Path(cluster, objective, settings).alphas(grid)
 
 
+class PathPoint(NamedTuple):
+    """A finished fit. `x` is for the caller's columns."""
+
+    alpha: float
+    x: Floats
+    objective: float
+    gap: float
+    warning: str | None
+    classes: Labels | None
+
+
 def solve_path(
     cluster: Cluster, objective: Objective, settings: Settings, alphas: Floats | Grid
-) -> Iterator[tuple[float, Progress]]:
-    """Yields each alpha with its finished fit. The objective's penalty is the one for an alpha of 1."""
+) -> Iterator[PathPoint]:
+    """The objective's penalty is the one for an alpha of 1."""
     with one_blas_thread():
         path = _Path(cluster, objective, settings)
         alphas = path.alphas(alphas) if isinstance(alphas, Grid) else np.asarray(alphas, float)
-        for alpha, report in zip(alphas.tolist(), path.last_reports(alphas), strict=True):
-            # The report of a certified fit asks only whether there is a penalty.
-            problem = path.problem if alpha and report.ending == "certified" else path.problem_at(alpha)
-            yield alpha, Reporter(problem, settings, path.began).progress(report)
+        usual = Reporter(path.problem, settings)  # of a certified fit it asks only whether there is a penalty
+        for alpha, last in zip(alphas.tolist(), path.last_estimates(alphas), strict=True):
+            is_usual = alpha and last.ending == "certified"
+            reporter = usual if is_usual else Reporter(path.problem_at(alpha), settings)
+            x, gap, warning = reporter.verdict(last, last.ending)
+            yield PathPoint(alpha, x, last.objective, gap, warning, path.problem.classes)
 
 
 class _Path:
@@ -58,7 +70,7 @@ class _Path:
 
     def __init__(self, cluster: Cluster, objective: Objective, settings: Settings) -> None:
         settings.check_workers(len(cluster.sizes))
-        self.cluster, self.settings, self.began = cluster, settings, time.perf_counter()
+        self.cluster, self.settings = cluster, settings
         self.problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
         self.x = self.problem.constant_model()
 
@@ -90,26 +102,20 @@ class _Path:
                 return hardest
             alpha = ORDER * max(hardest, alpha)
             closely = replace(self.settings, tol=min(self.settings.tol, NEAR**2) ** 2)
-            x = self._fit(replace(problem, penalty=lasso.times(alpha)), closely, x).iterate.x
+            x = self._fit(replace(problem, penalty=lasso.times(alpha)), closely, x).x
 
-    def last_reports(self, alphas: Floats) -> Iterator[Report[Estimate]]:
+    def last_estimates(self, alphas: Floats) -> Iterator[Estimate]:
         """Each method goes as far along as it can and should, and leaves the rest to the next."""
         n_done = 0
-        for method in self._on_moments, self._on_rows:
-            epochs = 0.0
-            for point in (
-                method(alphas[n_done:]) if n_done < len(alphas) and self.settings.may_be_exact else ()
-            ):
-                epochs += point.epochs
+        for method in (self._on_moments, self._on_rows) if self.settings.may_be_exact else ():
+            for point in method(alphas[n_done:]) if n_done < len(alphas) else ():
                 if point.ending:
                     self.x, n_done = point.x, n_done + 1
-                    estimate = Estimate(point.x, point.objective, point.gap, point.excess)
-                    yield Report(estimate, epochs, {"newton": epochs} if epochs else {}, point.ending)
-                    epochs = 0.0
+                    yield Estimate(point.x, point.objective, point.gap, point.excess, point.ending)
         for alpha in alphas[n_done:].tolist():
-            report = self._fit(self.problem_at(alpha), self.settings, self.x)
-            self.x = report.iterate.x
-            yield report
+            estimate = self._fit(self.problem_at(alpha), self.settings, self.x)
+            self.x = estimate.x
+            yield estimate
 
     def _on_moments(self, alphas: Floats) -> Iterator[Point]:
         if self.problem.loss.is_quadratic and policy.walks_on_moments(
@@ -123,7 +129,7 @@ class _Path:
             whole = Subproblem.whole(self.problem, self.cluster)
             yield from minimise(whole, self.x, alphas, self.settings, budget)
 
-    def _fit(self, problem: Problem, settings: Settings, x: Floats) -> Report[Estimate]:
+    def _fit(self, problem: Problem, settings: Settings, x: Floats) -> Estimate:
         self.cluster.pause()
         self.cluster.answers()
         self.cluster.ledger.n_rows = 0
@@ -132,4 +138,4 @@ class _Path:
             problem.check(x := problem.constant_model(), with_gradient=False)
         for report in reports(Workspace(self.cluster, settings, problem), x, lambda line: None):  # noqa: B007
             pass
-        return report
+        return report.iterate._replace(ending=report.ending)

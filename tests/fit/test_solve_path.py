@@ -8,6 +8,7 @@ from oracle import LOSSES, estimator, make_data, objective, optimum
 from scipy import sparse
 
 from adsaga._engine import policy
+from adsaga._solvers import linear
 from adsaga._solvers.exact import tracking
 from adsaga._solvers.path import Grid, solve_path
 from adsaga._transports.threads import ThreadCluster
@@ -21,13 +22,13 @@ def walk(model, X, y, alphas, n_workers=1):
 
 
 def assert_all_optimal(model, X, y, points):
-    for alpha, progress in points:
-        model.alpha, model.coef_, model.intercept_ = alpha, progress.x[:-1].T, progress.x[-1]
-        reached, record = objective(model, X, y), progress.record
-        assert progress.warning is None
-        assert record["gap"] <= 1e-6 * record["objective"]
-        assert record["objective"] == pytest.approx(reached, rel=1e-9)
-        assert reached - optimum(model, X, y) <= record["gap"] + 1e-13
+    for point in points:
+        model.alpha, model.coef_, model.intercept_ = point.alpha, point.x[:-1].T, point.x[-1]
+        reached = objective(model, X, y)
+        assert point.warning is None
+        assert point.gap <= 1e-6 * point.objective
+        assert point.objective == pytest.approx(reached, rel=1e-9)
+        assert reached - optimum(model, X, y) <= point.gap + 1e-13
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -45,9 +46,16 @@ def test_one_fit_for_each_penalty(solver, l1_ratio, monkeypatch):
     monkeypatch.setattr(policy, "hessian_budget_of_path", lambda situation: 0.0)
     X, y = make_data("log_loss", 300, 40, density=0.2)
     model = estimator("log_loss", l1_ratio=l1_ratio, solver=solver)
+    families, follow = set(), linear._Fit._follow
+
+    def noting_the_solver(fit, *arguments):
+        follow(fit, *arguments)
+        families.add(fit.solver.family)
+
+    monkeypatch.setattr(linear._Fit, "_follow", noting_the_solver)
     points = walk(model, sparse.csr_array(X), y, Grid(6, 1e-2))
     assert_all_optimal(model, X, y, points)
-    assert set(points[-1][1].epochs_by_solver) == {solver}
+    assert families == {solver}
 
 
 def test_a_working_set_that_outgrows_its_budget_hands_over(monkeypatch):
@@ -62,10 +70,10 @@ def test_moments_give_way_to_rows_where_they_would_hide_something(noise):
     X, y = make_data("squared_error", 3000, 5)
     X[:, 0] = X[:, 1] + noise * y
     alphas = np.geomspace(1e-2, 1e-16, 40)
-    alpha, progress = walk(estimator("squared_error"), X, y, alphas)[-1]
+    alpha, _, reached, *_ = walk(estimator("squared_error"), X, y, alphas)[-1]
     centred = np.vstack([X - X.mean(axis=0), np.sqrt(3000 * alpha) * np.eye(5)])
     least = np.linalg.lstsq(centred, np.append(y - y.mean(), np.zeros(5)))[1][0] / 6000
-    assert progress.record["objective"] == pytest.approx(least, rel=1e-5)
+    assert reached == pytest.approx(least, rel=1e-5)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -73,7 +81,7 @@ def test_moments_give_way_to_rows_where_they_would_hide_something(noise):
 def test_a_grid_starts_where_the_first_penalised_coefficient_enters(loss, options):
     X, y = make_data(loss, n_columns=6)
     model = estimator(loss, l1_ratio=0.5, **options)
-    first, second = (progress.x[:-1] for _, progress in walk(model, X, y, Grid(2, 0.98)))
+    first, second = (point.x[:-1] for point in walk(model, X, y, Grid(2, 0.98)))
     is_penalised = np.greater(options.get("penalty_factor", np.ones(6)), 0)
     assert not first[is_penalised].any()
     assert second[is_penalised].any()
