@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +13,18 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.metrics import mean_tweedie_deviance
 
+from bench.harness import rematch
 from bench.harness.count_peers import GLUM
-from bench.harness.measure import Fit, Status, Timing, epoch_seconds, measure, measure_default, rung_of
+from bench.harness.measure import (
+    Fit,
+    Status,
+    Timing,
+    epoch_seconds,
+    measure,
+    measure_default,
+    median_seconds,
+    rung_of,
+)
 from bench.harness.memory import Memory
 from bench.harness.objective import Optimum, objective, relative_excess, solve_tightly
 from bench.harness.peers import PEERS, SAGA
@@ -239,3 +250,12 @@ def test_scaling_verdicts(seconds: float, allocated_bytes: int, met: list[bool])
     large = small._replace(seconds=seconds, allocated_bytes=allocated_bytes)
     sizes = {family: {"": small, "rows": small, "columns": large} for family in scaling.FAMILIES}
     assert [verdict.met for verdict in scaling.verdicts(sizes)] == met
+
+
+def test_a_rematch_is_fair_on_a_machine_that_slows_down(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(rematch, "REST_SECONDS", 0)
+    slowness = iter(np.linspace(1, 2, 12))
+    entrants = [(nullcontext(lambda tol: Fit(tol, tol * next(slowness), 0.0)), cost) for cost in (0.1, 0.3)]
+    mine, theirs = rematch.in_turn(entrants)
+    assert len(mine) == len(theirs) == rematch.ROUNDS
+    assert median_seconds(theirs) / median_seconds(mine) == pytest.approx(3, rel=0.1)

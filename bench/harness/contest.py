@@ -25,6 +25,7 @@ from bench.harness.measure import (
     fastest,
     measure,
     measure_default,
+    median_seconds,
     rung_of,
     tolerance,
 )
@@ -33,6 +34,7 @@ from bench.harness.objective import Optimum
 from bench.harness.path_peers import PATH_PEERS
 from bench.harness.peers import PEERS, SAGA
 from bench.harness.process import SolverProcess
+from bench.harness.rematch import LONGEST_FIT, in_turn
 from bench.harness.result import Result
 from bench.harness.solver import OURS, Solver, ours
 from bench.harness.workloads import COUNTS, EVERY_WORKLOAD, WORKLOADS
@@ -126,6 +128,7 @@ class Contest:
         if OURS in names:
             self._time_ours({peer.fits_intercept for peer in self._named(names) or self._peers}, each_solver)
         self._time_peers(self._named(names))
+        self._rematch()
         if is_traced:
             result.peers = [self._traced(timing) for timing in result.peers]
         if any(result.excess(t, fit.objective) > TARGET for t in result.peers for fit in t.fits):
@@ -152,6 +155,27 @@ class Contest:
         """What is remembered of all other peers. It enters no ratio."""
         others = [peer for peer in self._peers if peer.name not in names]
         return [Timing(peer.name, 1, Status.LEFT_OUT, note=str(self._memory(peer, 1))) for peer in others]
+
+    def _rematch(self) -> None:
+        result, leader = self._result, self._result.fastest_peer
+        close = [each for each in result.peers if leader and each.seconds < OUTCLASSED * leader.seconds]
+        timings = [
+            each for each in result.our_entries + close if each.finished and each.seconds < LONGEST_FIT
+        ]
+        solvers = {peer.name: peer for peer in self._peers}
+
+        def process(timing: Timing) -> SolverProcess:
+            solver = solvers.get(timing.solver) or ours(timing.has_intercept)
+            return SolverProcess(solver, self._workload, timing.threads, LONGEST_LIMIT)
+
+        for timing, fits in zip(
+            timings, in_turn([(process(t), t.fits[0].tol) for t in timings]), strict=True
+        ):
+            side = result.peers if timing.solver in solvers else result.ours
+            # A peer's threads may fall short of the target this time, which leaves it its first timing.
+            if side is result.ours or all(result.excess(timing, fit.objective) <= TARGET for fit in fits):
+                again = replace(timing, seconds=median_seconds(fits), fits=fits)
+                side[[each is timing for each in side].index(True)] = self._record(again)
 
     def _named(self, names: Collection[str]) -> list[Solver]:
         return [peer for peer in self._peers if peer.name in names]

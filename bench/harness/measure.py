@@ -182,7 +182,7 @@ def measure(
         return Timing(solver, threads, status, seconds, trials=others, note=note, rung=rung)
 
     def finished(rung: int, fits: list[Fit]) -> Timing:
-        return replace(timing(Status.FINISHED, rung, _median_seconds(fits)), fits=fits)
+        return replace(timing(Status.FINISHED, rung, median_seconds(fits)), fits=fits)
 
     try:
         first = known
@@ -221,7 +221,7 @@ def measure_default(solver: str, threads: int, run: Run, excess: Excess, limit: 
     if (worst := max(excess(fit.objective) for fit in fits)) > TARGET:
         return Timing(solver, threads, Status.STALLED, trials=fits, note=f"at an excess of {worst:.0e}")
     warm_up, *fits = fits
-    return Timing(solver, threads, Status.FINISHED, _median_seconds(fits), fits, [warm_up])
+    return Timing(solver, threads, Status.FINISHED, median_seconds(fits), fits, [warm_up])
 
 
 def _are_enough(fits: list[Fit]) -> bool:
@@ -229,5 +229,5 @@ def _are_enough(fits: list[Fit]) -> bool:
     return len(fits) >= (REPEATS if is_long else MOST_REPEATS)
 
 
-def _median_seconds(fits: list[Fit]) -> float:
+def median_seconds(fits: list[Fit]) -> float:
     return statistics.median(fit.seconds for fit in fits)
