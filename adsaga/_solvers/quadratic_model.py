@@ -27,13 +27,16 @@ class QuadraticModel:
         """`damping` is for the first estimate alone."""
         self.problem, self.check, self.will_update = problem, check, will_update
         self.trust = Trust(damping)
-        self.total_cost = 0.0
+        self.total_cost, self.decrement = 0.0, np.inf
         self.secants: list[tuple[Floats, Floats]] = []
         self.estimate()
         self.trust = replace(self.trust, damping=0.0)
 
     def estimate(self) -> None:
         problem, working_set = self.problem, WorkingSet.around(self.problem, self.check)
+        working_set = replace(
+            working_set, is_rough=not (self.will_update or self._has_settled(self.decrement))
+        )
         # Relating the classes is costly, so at first each has its own block, until that has cost as much.
         cost_of_class = (working_set.cost - self.total_cost) / problem.loss.width
         if not policy.is_cheap_hessian(cost_of_class, costs.of_pass(problem) + costs.NEGLIGIBLE):
@@ -79,13 +82,16 @@ class QuadraticModel:
     def is_worth_renewing(self, decrement: float, contraction: float, wanted_gap: float) -> bool:
         if not policy.renews_hessian(contraction, decrement / wanted_gap, self.spent / self.cost):
             return False
-        has_settled = self.problem.loss.is_quadratic or decrement < tuning.NEAR * self.check.objective
+        has_settled = self._has_settled(decrement)
         if not self.is_complete:  # slow for want of the links between classes, which only secants supply
             return self.spent > self.cost * (1 + has_settled) ** 2
         if has_settled and contraction > tuning.GOOD_CONTRACTION and self.hessian.recipe.fraction < 1:
             self.trust = replace(self.trust, sample_growth=2 * self.trust.sample_growth)
             return True
         return not self.problem.loss.is_quadratic
+
+    def _has_settled(self, decrement: float) -> bool:
+        return self.problem.loss.is_quadratic or decrement < tuning.NEAR * self.check.objective
 
     def _is_outdated(self) -> bool:
         problem, check = self.problem, self.check

@@ -19,6 +19,7 @@ class WorkingSet:
     columns: Indices
     coupled: bool
     n_levels: int = 0  # the last so many columns are one category's, so their own block is diagonal
+    is_rough: bool = False  # whether it is for a step so long that the curvature will change under it
 
     @classmethod
     def whole(cls, problem: Problem, coupled: bool = True) -> "WorkingSet":
@@ -112,7 +113,9 @@ class WorkingSet:
     def sample_size(self) -> int:
         """Enough rows for the columns, or as many as a pass over the data would pay for."""
         affordable = max(self._small_cost, self.factor_cost) / self.row_cost
-        return int(min(max(affordable, tuning.ROWS_PER_COLUMN * len(self.columns), 1), self.problem.n_rows))
+        needed = tuning.ROWS_PER_COLUMN * len(self.columns)
+        useful = min(affordable, tuning.ORDER**2 * needed) if self.is_rough else affordable
+        return int(min(max(useful, needed, 1), self.problem.n_rows))
 
     @cached_property
     def cost(self) -> float:

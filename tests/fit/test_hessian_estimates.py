@@ -16,6 +16,7 @@ from adsaga._objective.penalty import Penalty
 from adsaga._solvers.base import Workspace
 from adsaga._solvers.hessian import Hessian
 from adsaga._solvers.preconditioned import PreconditionedSaga
+from adsaga._solvers.quadratic_model import QuadraticModel
 from adsaga._solvers.working_set import WorkingSet
 from adsaga._transports.threads import ThreadCluster
 
@@ -116,3 +117,15 @@ def test_only_a_noisy_opening_is_damped(n_rows, last_epoch, damping):
     workspace = Workspace(cluster, Settings(), problem, last_epoch=last_epoch)
     model = PreconditionedSaga(workspace, problem.constant_model()).model
     assert (model.hessian.recipe.damping, model.trust.damping) == (damping, 0)
+
+
+def test_a_very_tall_table_is_sampled_sparingly_until_its_curvature_settles():
+    X, y = make_data("log_loss", 400_000, 8)
+    _, problem = surveyed(X, y)
+    model = QuadraticModel(problem, problem.check(problem.constant_model()))
+    assert model.hessian.recipe.fraction * len(y) == pytest.approx(9000)
+    for _ in range(8):
+        model.move_to(problem.check(model.target), 1e-9)
+    model.estimate()
+    assert model.hessian.recipe.fraction * len(y) == pytest.approx(WorkingSet.whole(problem).sample_size)
+    assert WorkingSet.whole(problem).sample_size > 5 * 9000
