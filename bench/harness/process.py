@@ -98,6 +98,8 @@ def _serve(
 ) -> None:
     os.setsid()  # whatever the solver starts is stopped with it
     tempfile.tempdir = scratch
+    if threads == 1 and hasattr(os, "sched_setaffinity"):  # a shared machine's cores differ in speed
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with (cache.folder("logs") / "solvers.log").open("a") as log:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)

@@ -4,11 +4,11 @@ import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
 
-from bench.harness.measure import Fit, Run
+from bench.harness.measure import REPEATS, Fit, Run
 
 ROUNDS = 5
 LONGEST_FIT = 1.5  # seconds; longer ones span the changes by themselves
-TURN_SECONDS = 0.05  # short fits are repeated for this long, since the first finds the caches cold
+SHORT_FIT = 0.05
 REST_SECONDS = 0.15  # for the threads of the solver before to stop spinning
 
 
@@ -22,7 +22,7 @@ def in_turn(entrants: Sequence[tuple[AbstractContextManager[Run], float | None]]
 
 def _turn(run: Run, tol: float | None) -> list[Fit]:
     time.sleep(REST_SECONDS)
-    fits, end = [run(tol)], time.monotonic() + TURN_SECONDS
-    while fits[0] and fits[0].seconds < TURN_SECONDS and time.monotonic() < end:
-        fits.append(run(tol))
+    fits = [run(tol)]
+    if fits[0] and fits[0].seconds < SHORT_FIT:  # it found the caches cold, and does not count
+        fits = [run(tol) for _ in range(round(REPEATS * SHORT_FIT / fits[0].seconds))]
     return list(filter(None, fits))
