@@ -1,10 +1,7 @@
 """What `fit` and `simulate` share: reading the rows, and making the estimator that suits their target."""
 
-import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +37,11 @@ def prepare(paths: Sequence[str], flags: dict[str, Any], console: Console, comm:
     options = Options(
         **TRAINING_FLAGS.pick(flags), extras=extras, local_files=flags.get("local_files", False)
     )
-    with _importing_estimators(), console.progress("Reading") as progress:
+    with console.progress("Reading") as progress:
         data = read_files(paths, options, team, progress)
-    from adsaga._cli._by_column import by_name, by_position
+    # This imports scikit-learn. On a thread beside the reading it would race with the readers' own imports.
+    with without_collecting_garbage():
+        from adsaga._cli._by_column import by_name, by_position
 
     data = data._replace(X=team.run(lambda: as_matrix(data.X)))
     y = np.asarray(data.y)
@@ -96,20 +95,6 @@ def _check_target(loss: str, labels: np.ndarray, flags: dict[str, Any], name: st
         raise ValueError(f"the target is past the limit of {MAX_CLASSES:,} classes; is it the right column?")
     elif labels.dtype.kind != "U" and not _are_whole(labels):
         raise ValueError(f"--loss {loss} needs classes, but the target has fractions or huge numbers")
-
-
-@contextmanager
-def _importing_estimators() -> Iterator[None]:
-    """Import scikit-learn during the block. That takes as long as parsing 500 MB, which needs no GIL."""
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-4)  # or the parser would wait 5 ms for each block that it is handed
-    try:
-        with without_collecting_garbage(), ThreadPoolExecutor(1) as pool:
-            imported = pool.submit(getattr, adsaga, "ADSAGAClassifier")
-            yield
-            imported.result()
-    finally:
-        sys.setswitchinterval(interval)
 
 
 def _are_whole(labels: np.ndarray) -> bool:

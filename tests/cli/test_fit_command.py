@@ -25,6 +25,21 @@ assert not {"numpy", "scipy", "sklearn", "pyarrow", "rich", "matplotlib", "mpi4p
     assert text.count("Example") == len(main.commands) + 1
 
 
+@pytest.mark.parametrize("line", ["train.svm --jobs 2", "flats.csv --target price --cv 3 --jobs 2"])
+def test_only_one_thread_imports(run, line):
+    """A package that is being imported walks the names of others, to which a second thread would add."""
+    code = f"""
+import sys, threading
+from adsaga._cli import main
+threads = set()
+sys.addaudithook(lambda event, _: event == "import" and threads.add(threading.current_thread().name))
+main("fit {line} -o model".split(), standalone_mode=False)
+print(*threads)
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert result.stdout == "MainThread\n"
+
+
 def test_flags_mirror_the_estimators(run):
     flags = {parameter.name for parameter in main.commands["fit"].params}
     for estimator, line in [
