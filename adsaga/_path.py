@@ -82,20 +82,22 @@ def path(
     settings = unit._settings()
     unit._warn_of_idle_parameters()
     dataset = of_one_target(unit._dataset(X, y, sample_weight, offset))
-    records = []
+    records, done = np.empty((3, count)), slice(0, 0)
     with local_cluster(dataset, unit.n_jobs, settings) as cluster, counting_bar(unit.verbose) as display:
         tally = Tally(count, display.explain if unit.verbose else None)
-        for at, point in enumerate(solve_path(cluster, unit._objective(), settings, asked)):
-            if at == 0:
-                n_columns, width = point.x[:-1].shape
+        for fits in solve_path(cluster, unit._objective(), settings, asked):
+            if not done.stop:
+                _, n_columns, width = fits.coefficients.shape
                 coefs, intercepts = np.empty((count, width, n_columns)), np.empty((count, width))
-            coefs[at], intercepts[at] = point.x[:-1].T, point.x[-1]
-            records.append((point.alpha, point.objective, point.gap))
-            tally.note("all rows", point.alpha, point.warning)
-    if point.classes is None:
+            done = slice(done.stop, done.stop + len(fits.alphas))
+            coefs[done], intercepts[done] = fits.coefficients.transpose(0, 2, 1), fits.intercepts
+            records[:, done] = fits.alphas, fits.objectives, fits.gaps
+            for alpha, warning in zip(fits.alphas.tolist(), fits.warnings, strict=True):
+                tally.note("all rows", alpha, warning)
+    if fits.classes is None:
         coefs, intercepts = coefs[:, 0], intercepts[:, 0]
     if tally.warning:
         warnings.warn(tally.warning, ConvergenceWarning, stacklevel=2)
     names = getattr(unit, "coef_names_", None)
-    solved, objectives, gaps = np.array(records).T.copy()
-    return RegularizationPath(solved, coefs, intercepts, objectives, gaps, names, point.classes)
+    solved, objectives, gaps = records
+    return RegularizationPath(solved, coefs, intercepts, objectives, gaps, names, fits.classes)

@@ -87,9 +87,18 @@ class Problem:
     def centred(self, x: Floats, direction: int = 1) -> Floats:
         """The same model for the centred columns or, with a direction of -1, for the caller's."""
         x = np.array(x, float, order="C")
-        if self.centres is not None:
-            x[-1] += direction * self.centres.dot(x[:-1])
+        x[-1] += direction * self.margins_of_centres(x)
         return x
+
+    def margins_of_centres(self, x: Floats) -> Floats | float:
+        """Without the intercept, for a model or for each of a stack."""
+        return 0.0 if self.centres is None else self.centres @ x[..., :-1, :]
+
+    def most_lost_by_uncentring(self, x: Floats) -> Floats:
+        """Of the objective, likewise. The caller's intercept is as coarse as its terms."""
+        if self.centres is None:
+            return np.zeros(x.shape[:-2])
+        return self.curvature * (EPSILON * (self.centre_sizes @ np.abs(x[..., :-1, :])).sum(axis=-1)) ** 2
 
     def simplest(self, x: Floats) -> Floats:
         """The model with x's predictions and the least penalty, which Newton's method is slow to find."""

@@ -45,10 +45,9 @@ class Reporter:
         return x, gap, self._separation(estimate.x, ending) or self._shortfall(ending, objective, gap)
 
     def _cost_of_uncentring(self, estimate: Estimate, x: Floats) -> float:
-        """The caller's intercept is as coarse as its terms. If that matters, it is measured."""
+        """If its bound matters, it is measured."""
         problem, spare = self.problem, self.settings.tol * estimate.objective - estimate.gap
-        error = EPSILON * sum(problem.centre_sizes.dot(np.abs(x[:-1])).tolist())
-        bound = problem.curvature * error**2
+        bound = float(problem.most_lost_by_uncentring(x))
         if not 0 < spare < bound:
             return bound
         assert problem.centres is not None

@@ -117,19 +117,26 @@ class Search:
         """After each alpha, any models to score: the whole path at once, unless it is too large to keep."""
         objective = _for_classes(line.objective, fold.classes)
         log_link = LOSSES[objective.loss].log_link
-        points = solve_path(fold.cluster, objective, self.settings, line.alphas)
+        points = (
+            (*point, fits.classes)
+            for fits in solve_path(fold.cluster, objective, self.settings, line.alphas)
+            for point in zip(
+                fits.alphas.tolist(), fits.coefficients, fits.intercepts, fits.warnings, strict=True
+            )
+        )
         first, x = 0, None
         try:
-            for at, point in enumerate(points):
-                self.tally.note(f"fold {index}", point.alpha, point.warning)
-                findings.fits.append((point.alpha, point.warning))
+            for at, (alpha, coefficients, intercepts, warning, classes) in enumerate(points):
+                self.tally.note(f"fold {index}", alpha, warning)
+                findings.fits.append((alpha, warning))
                 if x is None:
-                    length = min(max(NUMBERS_AT_ONCE // point.x.size, 1), len(line.alphas) - at)
-                    first, x = at, np.empty((len(point.x), length, point.x.shape[1]))
-                x[:, at - first] = point.x
+                    size, width = len(coefficients) + 1, len(intercepts)
+                    length = min(max(NUMBERS_AT_ONCE // (size * width), 1), len(line.alphas) - at)
+                    first, x = at, np.empty((size, length, width))
+                x[:-1, at - first], x[-1, at - first] = coefficients, intercepts
                 if at + 1 - first == x.shape[1]:
                     alphas = line.alphas[first : at + 1]
-                    yield Models(x, alphas, line.l1_ratio, point.classes, self.folds.classes, log_link)
+                    yield Models(x, alphas, line.l1_ratio, classes, self.folds.classes, log_link)
                     x = None
                 else:
                     yield None

@@ -19,7 +19,8 @@ from adsaga._engine.tuning import NEAR, ORDER
 from adsaga._solvers.base import Workspace
 from adsaga._solvers.exact import moments
 from adsaga._solvers.exact.solver import minimise
-from adsaga._solvers.exact.subproblem import Point, Subproblem
+from adsaga._solvers.exact.stretches import Stretch, in_stretches
+from adsaga._solvers.exact.subproblem import Subproblem
 from adsaga._solvers.linear import reports, situation_of
 from adsaga._solvers.ridge_range import ridge_range
 from adsaga._types import EPSILON, TINY, Floats, Labels
@@ -39,30 +40,28 @@ def alpha_grid(cluster: Cluster, objective: Objective, settings: Settings, grid:
         return _Path(cluster, objective, settings).alphas(grid)
 
 
-class PathPoint(NamedTuple):
-    """A finished fit. `x` is for the caller's columns."""
+class Fits(NamedTuple):
+    """Finished fits for consecutive alphas, along the first axis, and for the caller's columns."""
 
-    alpha: float
-    x: Floats
-    objective: float
-    gap: float
-    warning: str | None
+    alphas: Floats
+    coefficients: Floats
+    intercepts: Floats
+    objectives: Floats
+    gaps: Floats
+    warnings: list[str | None]
     classes: Labels | None
 
 
 def solve_path(
     cluster: Cluster, objective: Objective, settings: Settings, alphas: Floats | Grid
-) -> Iterator[PathPoint]:
+) -> Iterator[Fits]:
     """The objective's penalty is the one for an alpha of 1."""
     with one_blas_thread():
         path = _Path(cluster, objective, settings)
         alphas = path.alphas(alphas) if isinstance(alphas, Grid) else np.asarray(alphas, float)
-        usual = Reporter(path.problem, settings)  # of a certified fit it asks only whether there is a penalty
-        for alpha, last in zip(alphas.tolist(), path.last_estimates(alphas), strict=True):
-            is_usual = alpha and last.ending == "certified"
-            reporter = usual if is_usual else Reporter(path.problem_at(alpha), settings)
-            x, gap, warning = reporter.verdict(last, last.ending)
-            yield PathPoint(alpha, x, last.objective, gap, warning, path.problem.classes)
+        for stretch in path.stretches(alphas):
+            yield path.judged(alphas[: len(stretch.x)], stretch)
+            alphas = alphas[len(stretch.x) :]
 
 
 class _Path:
@@ -72,7 +71,7 @@ class _Path:
         settings.check_workers(len(cluster.sizes))
         self.cluster, self.settings = cluster, settings
         self.problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
-        self.x = self.problem.constant_model()
+        self.x, self.is_penalised = self.problem.constant_model(), bool(self.problem.penalty)
 
     def problem_at(self, alpha: float) -> Problem:
         return replace(self.problem, penalty=self.problem.penalty.times(alpha))
@@ -104,30 +103,43 @@ class _Path:
             closely = replace(self.settings, tol=min(self.settings.tol, NEAR**2) ** 2)
             x = self._fit(replace(problem, penalty=lasso.times(alpha)), closely, x).x
 
-    def last_estimates(self, alphas: Floats) -> Iterator[Estimate]:
+    def judged(self, alphas: Floats, stretch: Stretch) -> Fits:
+        """Only a fit that leaves some doubt needs a verdict of its own."""
+        problem, x, objectives = self.problem, stretch.x, stretch.objectives
+        gaps = stretch.gaps + problem.most_lost_by_uncentring(x)
+        warnings: list[str | None] = [None] * len(alphas)
+        records = zip(alphas.tolist(), objectives.tolist(), gaps.tolist(), stretch.endings, strict=True)
+        for at, (alpha, objective, gap, ending) in enumerate(records):
+            is_certified = ending == "certified" and gap <= self.settings.tol * objective
+            if not (is_certified and alpha and self.is_penalised):
+                last = Estimate(x[at], objective, float(stretch.gaps[at]), np.inf)
+                reporter = Reporter(self.problem_at(alpha), self.settings)
+                _, gaps[at], warnings[at] = reporter.verdict(last, ending)
+        intercepts = x[:, -1] - problem.margins_of_centres(x)
+        return Fits(alphas, x[:, :-1], intercepts, objectives, gaps, warnings, problem.classes)
+
+    def stretches(self, alphas: Floats) -> Iterator[Stretch]:
         """Each method goes as far along as it can and should, and leaves the rest to the next."""
         n_done = 0
         for method in (self._on_moments, self._on_rows) if self.settings.may_be_exact else ():
-            for point in method(alphas[n_done:]) if n_done < len(alphas) else ():
-                if point.ending:
-                    self.x, n_done = point.x, n_done + 1
-                    yield Estimate(point.x, point.objective, point.gap, point.excess, point.ending)
+            for stretch in method(alphas[n_done:]) if n_done < len(alphas) else ():
+                self.x, n_done = stretch.x[-1], n_done + len(stretch.x)
+                yield stretch
         for alpha in alphas[n_done:].tolist():
-            estimate = self._fit(self.problem_at(alpha), self.settings, self.x)
-            self.x = estimate.x
-            yield estimate
+            self.x, objective, gap, _, ending = self._fit(self.problem_at(alpha), self.settings, self.x)
+            yield Stretch(self.x[None], np.array([objective]), np.array([gap]), [ending])
 
-    def _on_moments(self, alphas: Floats) -> Iterator[Point]:
+    def _on_moments(self, alphas: Floats) -> Iterator[Stretch]:
         if self.problem.loss.is_quadratic and policy.walks_on_moments(
             costs.shape_of(self.problem), len(alphas)
         ):
             yield from moments.minimise(self.problem, self.x, alphas, self.settings)
 
-    def _on_rows(self, alphas: Floats) -> Iterator[Point]:
+    def _on_rows(self, alphas: Floats) -> Iterator[Stretch]:
         situation = situation_of(Workspace(self.cluster, self.settings, self.problem), self.x)
         if self.cluster.shares_memory and (budget := policy.hessian_budget_of_path(situation)):
             whole = Subproblem.whole(self.problem, self.cluster)
-            yield from minimise(whole, self.x, alphas, self.settings, budget)
+            yield from in_stretches(minimise(whole, self.x, alphas, self.settings, budget), whole)
 
     def _fit(self, problem: Problem, settings: Settings, x: Floats) -> Estimate:
         self.cluster.pause()

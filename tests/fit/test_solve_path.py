@@ -1,5 +1,6 @@
 """Every way along a path gives certified points, and those of single fits."""
 
+from collections import namedtuple
 from dataclasses import replace
 
 import numpy as np
@@ -13,17 +14,20 @@ from adsaga._solvers.exact import tracking
 from adsaga._solvers.path import Grid, solve_path
 from adsaga._transports.threads import ThreadCluster
 
+Point = namedtuple("Point", "alpha coefficients intercepts objective gap warning")
+
 
 def walk(model, X, y, alphas, n_workers=1):
     unit = model.set_params(alpha=1.0)
     dataset, settings = unit._dataset(X, y, None), unit._settings()
     with ThreadCluster(dataset, n_workers, n_workers) as cluster:
-        return list(solve_path(cluster, unit._objective(), replace(settings, seed=0), alphas))
+        stretches = solve_path(cluster, unit._objective(), replace(settings, seed=0), alphas)
+        return [Point(*fields) for fits in stretches for fields in zip(*fits[:-1], strict=True)]
 
 
 def assert_all_optimal(model, X, y, points):
     for point in points:
-        model.alpha, model.coef_, model.intercept_ = point.alpha, point.x[:-1].T, point.x[-1]
+        model.alpha, model.coef_, model.intercept_ = point.alpha, point.coefficients.T, point.intercepts
         reached = objective(model, X, y)
         assert point.warning is None
         assert point.gap <= 1e-6 * point.objective
@@ -70,7 +74,7 @@ def test_moments_give_way_to_rows_where_they_would_hide_something(noise):
     X, y = make_data("squared_error", 3000, 5)
     X[:, 0] = X[:, 1] + noise * y
     alphas = np.geomspace(1e-2, 1e-16, 40)
-    alpha, _, reached, *_ = walk(estimator("squared_error"), X, y, alphas)[-1]
+    alpha, _, _, reached, *_ = walk(estimator("squared_error"), X, y, alphas)[-1]
     centred = np.vstack([X - X.mean(axis=0), np.sqrt(3000 * alpha) * np.eye(5)])
     least = np.linalg.lstsq(centred, np.append(y - y.mean(), np.zeros(5)))[1][0] / 6000
     assert reached == pytest.approx(least, rel=1e-5)
@@ -81,7 +85,7 @@ def test_moments_give_way_to_rows_where_they_would_hide_something(noise):
 def test_a_grid_starts_where_the_first_penalised_coefficient_enters(loss, options):
     X, y = make_data(loss, n_columns=6)
     model = estimator(loss, l1_ratio=0.5, **options)
-    first, second = (point.x[:-1] for point in walk(model, X, y, Grid(2, 0.98)))
+    first, second = (point.coefficients for point in walk(model, X, y, Grid(2, 0.98)))
     is_penalised = np.greater(options.get("penalty_factor", np.ones(6)), 0)
     assert not first[is_penalised].any()
     assert second[is_penalised].any()
@@ -99,3 +103,10 @@ def test_a_point_whose_gap_fails_within_a_run_is_fitted_again(loss, monkeypatch)
     X, y = make_data(loss, 300, 6)
     model = estimator(loss, l1_ratio=0.5)
     assert_all_optimal(model, X, y, walk(model, X, y, Grid(8, 1e-2)))
+
+
+def test_each_fit_in_a_stretch_gets_its_own_verdict():
+    X = np.linspace(4, 6, 30)[:, None]
+    first, second, last = walk(estimator("log_loss"), X, X[:, 0] > 5, np.array([1, 0.1, 0]))
+    assert (first.warning, second.warning) == (None, None)
+    assert "separable" in last.warning

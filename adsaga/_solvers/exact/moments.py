@@ -11,23 +11,28 @@ from adsaga._data.problem import Problem
 from adsaga._data.shard import Shard
 from adsaga._engine.settings import Settings
 from adsaga._solvers.exact import solver
-from adsaga._solvers.exact.subproblem import Point, Subproblem, bound_like
+from adsaga._solvers.exact.stretches import Stretch, in_stretches
+from adsaga._solvers.exact.subproblem import Subproblem, bound_like
 from adsaga._solvers.grams import add_gram
 from adsaga._types import EPSILON, ROUNDING, TINY, Floats
 
 
-def minimise(problem: Problem, x: Floats, alphas: Floats, settings: Settings) -> Iterator[Point]:
+def minimise(problem: Problem, x: Floats, alphas: Floats, settings: Settings) -> Iterator[Stretch]:
     """It stops short where the rounding of the moments would show in the gap."""
     stand_in = _with_same_moments(problem)
     if stand_in is None:
         return
     spread = float(stand_in.shard.targets.std()) if problem.fit_intercept else (2 * problem.zero_loss) ** 0.5
-    for point in solver.minimise(stand_in, x, alphas, replace(settings, tol=settings.tol / 2)):
-        if point.ending:
-            gap = point.gap + 2 * ROUNDING * (stand_in.lengths.dot(np.abs(point.x)).item() + spread) ** 2
-            if gap > settings.tol * point.objective:
-                return
-            yield Point(point.x, point.objective, gap, point.excess, 0, point.ending)
+    points = solver.minimise(stand_in, x, alphas, replace(settings, tol=settings.tol / 2))
+    for stretch in in_stretches(points, stand_in):
+        gaps = stretch.gaps + 2 * ROUNDING * (np.abs(stretch.x[..., 0]) @ stand_in.lengths + spread) ** 2
+        count = np.append(gaps <= settings.tol * stretch.objectives, False).argmin()
+        if count:
+            yield Stretch(
+                stretch.x[:count], stretch.objectives[:count], gaps[:count], stretch.endings[:count]
+            )
+        if count < len(gaps):
+            return
 
 
 def _with_same_moments(problem: Problem) -> Subproblem | None:
