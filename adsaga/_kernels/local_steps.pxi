@@ -232,7 +232,10 @@ cdef class LocalStepWorker(Worker):
             change += slopes[k] * slopes[k]
         self.matrix.prefetch_columns(upcoming)
         if change != 0:
-            simd.add_many(&row, slopes, width, sums)
+            if width == 1:
+                self.matrix.add_before(&row, slopes[0], sums, next_row, self.stride)
+            else:
+                simd.add_many(&row, slopes, width, sums)
             if self.rank:
                 simd.add_many(&projections, slopes, width, self.projected)
             self.motion += change * length

@@ -11,6 +11,9 @@ cdef enum:
     PREFETCH_ENTRIES = 512  # of a longer row, the hardware fetches the rest by itself
     NARROW_ROW = 24  # numbers, the intercept's among them, that the primitives keep in registers
 
+cdef double ZEROS[MAX_BATCH]
+memset(ZEROS, 0, sizeof(ZEROS))
+
 
 cdef const char *address_of(array) except? NULL:
     cdef const unsigned char[::1] raw = array.reshape(-1).view(np.uint8)
@@ -109,7 +112,7 @@ cdef class Matrix:
         self.prefetch_lookups(i, <const char *> x, stride * sizeof(double))
 
     cdef inline void prefetch_lookups(self, Py_ssize_t i, const char *array, Py_ssize_t size) noexcept nogil:
-        """Those of a short sparse row. A long one keeps the memory busy by itself."""
+        """Those of a short sparse row. A long one's, all at once, would only stall the core."""
         cdef Py_ssize_t t, first = self.start(i), stop = self.start(i + 1)
         if self.is_sparse and stop - first <= MAX_BATCH:
             for t in range(first, stop):
@@ -117,6 +120,16 @@ cdef class Matrix:
                     prefetch(array + (<const int64_t *> self.columns)[t] * size)
                 else:
                     prefetch(array + (<const int32_t *> self.columns)[t] * size)
+
+    cdef inline void add_before(
+        self, const Row *row, double scale, double *x, Py_ssize_t i, Py_ssize_t stride
+    ) noexcept nogil:
+        """x += scale * row. If the next row, i, is long and sparse, its lookups are fetched meanwhile."""
+        cdef Py_ssize_t first = self.start(i), length = self.start(i + 1) - first
+        if self.is_sparse and length > MAX_BATCH and not self.wide_columns:
+            simd.add_and_fetch(row, scale, x, <const int32_t *> self.columns + first, length, stride)
+        else:
+            simd.add(row, scale, x)
 
     cdef inline void prefetch_row(self, Py_ssize_t i) noexcept nogil:
         self.prefetch_values(i)

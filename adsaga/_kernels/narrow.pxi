@@ -7,7 +7,7 @@ from libc.string cimport memcpy, memset
 
 @cython.final
 cdef class Strip:
-    """A copy of some rows, each with the intercept's `bias` after it, and zeros up to a whole vector."""
+    """Some rows. A copy has the intercept's `bias` after each, and zeros up to a whole vector."""
 
     cdef Matrix matrix
     cdef Py_ssize_t count, size, stride
@@ -15,6 +15,10 @@ cdef class Strip:
     cdef double *block
     cdef double space[MAX_BATCH * NARROW_ROW + 8]  # so that the block can start on a cache line
     cdef double[NARROW_ROW] centres, padded
+    # Where the rows are to be read, how far apart, and what is yet to be taken off them.
+    cdef const double *source
+    cdef Py_ssize_t step
+    cdef const double *shifts
 
     def __cinit__(self, Matrix matrix, double bias):
         cdef Py_ssize_t slot
@@ -26,9 +30,10 @@ cdef class Strip:
             self.block[slot * self.stride + matrix.n_columns] = bias
 
     cdef void load(self, const Py_ssize_t *rows, Py_ssize_t n_left, const double *scales) noexcept nogil:
-        """The first of these rows, as many as fit. Either every load has scales, or none."""
+        """Copy the first of these rows, as many as fit. Either every load has scales, or none."""
         cdef Py_ssize_t slot
         self.count = min(n_left, <Py_ssize_t> MAX_BATCH)
+        self.source, self.step, self.shifts = self.block, self.stride, ZEROS
         simd.take_rows(
             self.matrix.values, self.matrix.single_precision, self.size - 1, self.centres,
             rows, scales, self.count, self.stride, self.block,
@@ -43,20 +48,33 @@ cdef class Strip:
             rows[slot] = start + slot
         self.load(rows, stop - start, NULL)
 
+    cdef void view_range(self, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """With no copy, if enough rows follow for a whole vector to be read at the end of the last."""
+        if self.matrix.single_precision or self.size == 1 or start + MAX_BATCH + 3 > stop:
+            self.load_range(start, stop)
+            return
+        self.count, self.step, self.shifts = MAX_BATCH, self.size - 1, self.centres
+        self.source = <const double *> self.matrix.values + start * self.step
+
     cdef void multiply(self, const double *x, double *margins) noexcept nogil:
-        memcpy(self.padded, x, self.size * sizeof(double))
-        simd.dot_block(self.block, self.count, self.stride, self.padded, margins)
+        cdef Py_ssize_t n = self.size - 1
+        memcpy(self.padded, x, n * sizeof(double))
+        simd.dot_block(
+            self.source, self.count, self.step, max(n, 1), self.shifts, self.padded, self.bias * x[n], margins
+        )
 
     cdef void accumulate(self, const double *scales, double *out) noexcept nogil:
         """out += rows' @ scales."""
-        cdef Row column = dense_row(scales, self.count)
+        cdef Py_ssize_t n = self.size - 1
         cdef double sums[NARROW_ROW]
-        memset(sums, 0, sizeof(sums))
-        simd.dot_many(&column, self.block, NULL, self.stride, sums)
-        vector_add(sums, 1, out, self.size)
+        cdef double total = simd.add_block(
+            self.source, self.count, self.step, max(n, 1), self.shifts, scales, sums
+        )
+        vector_add(sums, 1, out, n)
+        out[n] += self.bias * total
 
     cdef void add_moments(self, const double *weights, double *totals, double *squares) noexcept nogil:
-        """It leaves the rows squared, and so needs a bias of 0 or 1."""
+        """Of a copy. It leaves the rows squared, and so needs a bias of 0 or 1."""
         cdef Py_ssize_t t
         self.accumulate(weights, totals)
         for t in range(self.count * self.stride):
@@ -75,7 +93,7 @@ cdef class Strip:
             for slot in range(min(rows.shape[0] - first, <Py_ssize_t> MAX_BATCH)):
                 roots[slot] = sqrt(weights[first + slot])
             self.load(&rows[first], rows.shape[0] - first, roots)
-            simd.add_product(self.block, 1, stride, stride, self.count, self.block, stride, gram)
+            simd.add_lower_gram(self.block, self.count, stride, gram)
             first += self.count
         for j in range(self.size):
             for k in range(j + 1):

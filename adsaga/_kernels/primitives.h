@@ -62,6 +62,19 @@ TARGET static void PRIMITIVE(add)(const Row *row, double scale, double *restrict
         for (ptrdiff_t t = 0; t < n; t++) out[t] += scale * a[t];
 }
 
+/* `add` for a sparse row whose sums are in cache, which leaves the memory free to fetch those of the `next`. */
+TARGET static void PRIMITIVE(add_and_fetch)(const Row *row, double scale, double *restrict out, const int32_t *next,
+                                            ptrdiff_t n_next, ptrdiff_t stride) {
+    const double *restrict a = row->values;
+    const int32_t *restrict at = row->columns;
+    ptrdiff_t t = 0, n = row->length, both = n < n_next ? n : n_next;
+    for (; t < both; t++) {
+        prefetch(out + next[t] * stride);
+        out[at[t]] += scale * a[t];
+    }
+    for (; t < n; t++) out[at[t]] += scale * a[t];
+}
+
 /* `dot` and `add` for a batch. On a short row, a call through a pointer takes as long as the row. */
 TARGET __attribute__((flatten)) static void PRIMITIVE(dot_rows)(const Row *rows, ptrdiff_t count, const double *x,
                                                                 double intercept, double *margins) {
@@ -146,6 +159,8 @@ TARGET static inline __attribute__((always_inline)) double PRIMITIVE(prox_dot_on
     Lanes margins = {0}, reaches = {0}, limit = {threshold, threshold, threshold, threshold};
     ptrdiff_t t = 0;
     for (; t + 4 <= n; t += 4) {
+        if (at && t + 4 * LOOKAHEAD + 4 <= n)
+            for (int lane = 0; lane < 4; lane++) prefetch(sums + at[t + 4 * LOOKAHEAD + lane]);
         ptrdiff_t j0 = at ? at[t] : t, j1 = at ? at[t + 1] : t + 1;
         ptrdiff_t j2 = at ? at[t + 2] : t + 2, j3 = at ? at[t + 3] : t + 3;
         Lanes values = *(const Lanes *)(a + t), scaled = values;
@@ -334,6 +349,7 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(dot),
     PRIMITIVE(squared_norm),
     PRIMITIVE(add),
+    PRIMITIVE(add_and_fetch),
     PRIMITIVE(dot_rows),
     PRIMITIVE(add_rows),
     PRIMITIVE(add_half_outer),
@@ -342,6 +358,8 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(add_product),
     PRIMITIVE(take_rows),
     PRIMITIVE(dot_block),
+    PRIMITIVE(add_block),
+    PRIMITIVE(add_lower_gram),
     PRIMITIVE(dot_and_add),
     PRIMITIVE(prox_dot),
     PRIMITIVE(prox_dot_few_steps),

@@ -25,6 +25,7 @@ typedef struct {
     double (*dot)(const Row *, const double *);
     double (*squared_norm)(const Row *, const double *);
     void (*add)(const Row *, double, double *);
+    void (*add_and_fetch)(const Row *, double, double *, const int32_t *, ptrdiff_t, ptrdiff_t);
     void (*dot_rows)(const Row *, ptrdiff_t, const double *, double, double *);
     void (*add_rows)(const Row *, ptrdiff_t, const double *, double *);
     void (*add_half_outer)(const Row *, double, ptrdiff_t, double *);
@@ -33,7 +34,9 @@ typedef struct {
     void (*add_product)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, double *);
     void (*take_rows)(const void *, int, ptrdiff_t, const double *, const ptrdiff_t *, const double *, ptrdiff_t,
                       ptrdiff_t, double *);
-    void (*dot_block)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
+    void (*dot_block)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, const double *, double, double *);
+    double (*add_block)(const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, const double *, double *);
+    void (*add_lower_gram)(const double *, ptrdiff_t, ptrdiff_t, double *);
     double (*dot_and_add)(const void *, const void *, int, ptrdiff_t, const double *, const double *, double, double *);
     double (*prox_dot)(const Row *, const double *, const double *, ptrdiff_t, double, double *);
     double (*prox_dot_few_steps)(const Row *, const double *, const double *, uint32_t, double, double *);

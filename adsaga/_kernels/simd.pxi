@@ -16,6 +16,9 @@ cdef extern from "_kernels/simd.h" nogil:
         double (*dot)(const Row *, const double *) noexcept nogil
         double (*squared_norm)(const Row *, const double *) noexcept nogil
         void (*add)(const Row *, double, double *) noexcept nogil
+        void (*add_and_fetch)(
+            const Row *, double, double *, const int32_t *, Py_ssize_t, Py_ssize_t
+        ) noexcept nogil
         void (*dot_rows)(const Row *, Py_ssize_t, const double *, double, double *) noexcept nogil
         void (*add_rows)(const Row *, Py_ssize_t, const double *, double *) noexcept nogil
         void (*add_half_outer)(const Row *, double, Py_ssize_t, double *) noexcept nogil
@@ -29,7 +32,14 @@ cdef extern from "_kernels/simd.h" nogil:
             const void *, bint, Py_ssize_t, const double *, const Py_ssize_t *, const double *,
             Py_ssize_t, Py_ssize_t, double *,
         ) noexcept nogil
-        void (*dot_block)(const double *, Py_ssize_t, Py_ssize_t, const double *, double *) noexcept nogil
+        void (*dot_block)(
+            const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t,
+            const double *, const double *, double, double *,
+        ) noexcept nogil
+        double (*add_block)(
+            const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, const double *, const double *, double *
+        ) noexcept nogil
+        void (*add_lower_gram)(const double *, Py_ssize_t, Py_ssize_t, double *) noexcept nogil
         double (*dot_and_add)(
             const void *, const void *, bint, Py_ssize_t, const double *, const double *, double, double *
         ) noexcept nogil

@@ -128,7 +128,7 @@ cdef class Table:
         cdef Py_ssize_t slot
         with nogil:
             while start < stop:
-                strip.load_range(start, stop)
+                strip.view_range(start, stop)
                 strip.multiply(x, &margins[start])
                 self.add_offsets(start, strip.count, &margins[start])
                 self.add_losses(start, strip.count, &margins[start], &slopes[start], &total)

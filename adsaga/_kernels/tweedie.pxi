@@ -7,14 +7,11 @@ import numpy as np
 
 from libc.float cimport DBL_EPSILON, DBL_MAX
 from libc.math cimport exp, fabs, log1p
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 # Neither term grows past the exponential of this, which is beyond any loss that a fit accepts, and whose
 # square is still finite.
 cdef double LARGEST_EXPONENT = 280
-
-cdef double ZEROS[MAX_BATCH]
-memset(ZEROS, 0, sizeof(ZEROS))
 
 
 cdef inline void exponentials(const double *values, double rate, Py_ssize_t n, double *out) noexcept nogil:

@@ -182,3 +182,20 @@ def test_tiers_span_a_factor_of_sixteen_and_add_up_their_columns(random):
     own = scores / densities - scores
     expected = [[scores[tier].sum(), own[tier].max(), densities[tier].sum()] for tier in tiers]
     np.testing.assert_allclose(figures.T, expected)
+
+
+@pytest.mark.parametrize("is_even", [False, True])
+def test_long_rows_of_any_length_are_added_whole(is_even, random):
+    """Each is added while the next one's sums are fetched, and either may be the shorter."""
+    X = random.normal(size=(40, 300)) * (random.random((40, 300)) < random.random((40, 1)))
+    y, entries, columns = random.normal(size=40), np.zeros((40, 1)), np.arange(301, dtype=np.int32)
+    loss, matrix = make_loss("squared_error", 1, 1).kernel(), view_rows(sparse.csr_array(X), 0, 40)
+    table = _core.Table(matrix, loss, 0.0, y, np.ones(40), entries)
+    sums = _core.Sums(
+        np.ones(301) if is_even else 1 + random.random(301), np.zeros((0, 0)), None, columns, 1, False
+    )
+    worker = _core.LocalStepWorker(table, 0, 40, 0, 40, 40, 0, sums, np.zeros((40, 0)), one_tier(columns, 1))
+    worker.receive(np.array([-1.0, -1, 3]))
+    worker.compute()
+    assert np.count_nonzero(entries) > 20
+    np.testing.assert_allclose(worker.message[-301:-1], -X.T @ entries[:, 0] / 40, atol=1e-14)
