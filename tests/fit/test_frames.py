@@ -5,6 +5,7 @@ import tracemalloc
 from functools import reduce
 from operator import or_
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -19,6 +20,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 import adsaga
 from adsaga import ADSAGAClassifier, ADSAGARegressor
+from adsaga._estimators.frames import _schema
 from adsaga._estimators.inputs import Columns, levels_of
 
 
@@ -249,3 +251,9 @@ def test_an_impossible_amount_is_found_by_name(loss, bad):
     for y in (*tables, *(table["claims"] for table in tables)):
         with pytest.raises(ValueError, match=f"least is {bad:g} in column 'claims', at position 2"):
             ADSAGARegressor(loss).fit(X, y)
+
+
+@pytest.mark.parametrize("last", [float, np.float32, int, "Float64", bool, str, "category"])
+def test_a_frame_of_floats_has_the_types_that_narwhals_finds(last):
+    frame = nw.from_native(pd.DataFrame({"a": [0.5, 2], "b": [1.0, 0.0]}).astype({"b": last}))
+    assert dict(_schema(frame)) == dict(frame.schema)
