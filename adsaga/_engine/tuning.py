@@ -69,8 +69,6 @@ CHOLESKY_JITTER, PIVOT_JITTER = 1e-13, 1e-8
 GUESSING_SWEEPS = 10
 #: A working set grows by half, or by at least this many columns.
 MIN_NEW_COLUMNS = 50
-#: A column at zero is a candidate for it once its gradient is this share of its threshold.
-CANDIDATE_SHARE = 0.875
 
 # Local steps
 

@@ -44,6 +44,8 @@ def capped_steps(problem: Problem, squares: Floats, cap: float) -> Floats:
     But rows then act back on themselves too strongly if there are many large columns, hence the cap.
     """
     curvatures = cap * squares
+    if len(of_columns := curvatures[:-1]) and of_columns.max() < 2 * of_columns.min():
+        of_columns[:] = of_columns.mean()  # about as good, and rows need not look up a common step
     np.maximum(curvatures, problem.ridge, out=curvatures)
     # The intercept is stiff only together with the mean row, and deflation sees to that where it can.
     curvatures[-1] = min(cap, least_cap(problem)) if problem.penalty.is_smooth else cap

@@ -45,11 +45,11 @@ class WorkingSet:
         if not whole.is_worth_pruning:
             return whole
         thresholds, sizes = problem.penalty.thresholds(len(check.x)), np.abs(check.gradient).max(axis=1)
+        excess = np.abs(problem.penalty.min_subgradient(check.x, check.gradient)).max(axis=1)
         if problem.penalty.is_bounded:
-            excess = np.abs(problem.penalty.min_subgradient(check.x, check.gradient)).max(axis=1)
             sizes = np.where(excess > 0, thresholds + excess, 0)
         in_use = _is_in_use(problem, check.x)
-        candidates = np.flatnonzero(~in_use & (sizes > tuning.CANDIDATE_SHARE * thresholds))
+        candidates = np.flatnonzero(~in_use & (sizes > (1 - _drift(excess, thresholds)) * thresholds))
         urgency = (sizes - thresholds)[candidates] / np.sqrt(problem.squares[candidates])
         n_in_use, most = np.count_nonzero(in_use), int(np.sqrt(tuning.MAX_HESSIAN_CELLS / problem.loss.width))
         n_new = max(min(n_in_use // 2, most - n_in_use), tuning.MIN_NEW_COLUMNS)
@@ -122,6 +122,13 @@ class WorkingSet:
         """Of one estimate; infinite if it would take too much memory."""
         fits = self.cells <= tuning.MAX_HESSIAN_CELLS
         return self.sample_size * self.row_cost + self.factor_cost if fits else np.inf
+
+
+def _drift(excess: Floats, thresholds: Floats) -> float:
+    """How far gradients have yet to move, as a share of their thresholds, judging by those that must."""
+    must_move = np.flatnonzero((excess > 0) & (thresholds > 0))
+    shares = np.minimum(excess[must_move], thresholds[must_move]) / thresholds[must_move]
+    return float(shares @ shares / max(len(shares), 1)) ** 0.5
 
 
 def _is_in_use(problem: Problem, x: Floats) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The sampled Hessian: a category's levels are eliminated, and shards renew their parts between checks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from oracle import LOSSES, assert_optimal, estimator, losses_and_slopes, make_data
@@ -12,6 +14,7 @@ from adsaga._data.survey import Objective, survey
 from adsaga._engine import tuning
 from adsaga._engine.recovery import Trust
 from adsaga._engine.settings import Settings
+from adsaga._objective.certificate import Check
 from adsaga._objective.penalty import Penalty
 from adsaga._solvers.base import Workspace
 from adsaga._solvers.hessian import Hessian
@@ -129,3 +132,11 @@ def test_a_very_tall_table_is_sampled_sparingly_until_its_curvature_settles():
     model.estimate()
     assert model.hessian.recipe.fraction * len(y) == pytest.approx(WorkingSet.whole(problem).sample_size)
     assert WorkingSet.whole(problem).sample_size > 5 * 9000
+
+
+@pytest.mark.parametrize(("pull", "expected"), [(1.01, [0, 1, 400]), (1.2, [0, 1, 2, 400])])
+def test_a_working_set_reaches_as_far_as_gradients_have_yet_to_move(pull, expected):
+    problem = replace(surveyed(*make_data("log_loss", 20, 400))[1], penalty=Penalty(1.0, 0.0))
+    x, gradient = np.zeros((2, 401, 1))
+    x[0], gradient[:4, 0] = 1, [-pull, 0.995, 0.9, 0.5]
+    assert WorkingSet.around(problem, Check(x, 1.0, 1.0, gradient)).columns.tolist() == expected

@@ -14,6 +14,7 @@ from adsaga._engine.settings import Settings
 from adsaga._estimators import jobs
 from adsaga._objective.penalty import Penalty
 from adsaga._solvers.base import Workspace
+from adsaga._solvers.column_steps import capped_steps
 from adsaga._solvers.local_steps import LocalSteps
 from adsaga._transports.simulated import SimulatedCluster
 from adsaga._transports.threads import ThreadCluster
@@ -203,3 +204,15 @@ def test_stiff_directions_are_found_in_one_round(monkeypatch):
     X, y = word_counts("log_loss", n_rows=20_000)
     adsaga.simulate(estimator("log_loss", alpha=3e-3), X, y, n_workers=8, free_checks=False, max_updates=50)
     assert questions[:4] == ["_count_labels", "_bind", "_gram_product", "_response_and_losses"]
+
+
+@pytest.mark.parametrize(("spread", "n_steps"), [(1.3, 1), (2, 50)])
+def test_columns_of_about_one_size_share_a_step(spread, n_steps):
+    X = np.random.default_rng(0).choice([-1.0, 1.0], (20, 50)) * np.linspace(1, spread, 50)
+    with ThreadCluster(Dataset(X, X[:, 0], np.ones(20)), 1, 1) as cluster:
+        problem = survey(
+            cluster, Objective("squared_error", Penalty(0.0, 0.0), False, False), may_centre=False
+        )
+    steps = capped_steps(problem, problem.squares, 1.0)[:-1]
+    assert len(set(steps)) == n_steps
+    np.testing.assert_allclose(steps * X[0] ** 2, 1, atol=0.3)
