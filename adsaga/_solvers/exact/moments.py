@@ -26,7 +26,7 @@ def minimise(problem: Problem, x: Floats, alphas: Floats, settings: Settings) ->
     points = solver.minimise(stand_in, x, alphas, replace(settings, tol=settings.tol / 2))
     for stretch in in_stretches(points, stand_in):
         gaps = stretch.gaps + 2 * ROUNDING * (np.abs(stretch.x[..., 0]) @ stand_in.lengths + spread) ** 2
-        count = np.append(gaps <= settings.tol * stretch.objectives, False).argmin()
+        count = int(np.append(gaps <= settings.tol * stretch.objectives, False).argmin())
         if count:
             yield Stretch(
                 stretch.x[:count], stretch.objectives[:count], gaps[:count], stretch.endings[:count]
