@@ -12,6 +12,8 @@ from bench.harness import mpi
 
 ROOT = str(mpi.ROOT)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores Ctrl-C
+
 
 def _stop(job):
     """SIGTERM first, which lets mpiexec take its ranks with it: they have process groups of their own."""

@@ -94,7 +94,8 @@ def test_a_rank_that_is_lost_while_files_are_read_is_named(mpiexec, files, victi
     strike = f"_libsvm._parse = lambda *_: os.kill(os.getpid(), {int(number)})"
     doomed = after(f"from adsaga.io import _libsvm\nif rank == {victim}: {strike}")
     result = mpiexec(2, *doomed, "--mpi", "train.svm", "--worker-timeout", 4, cwd=files, flags=flags)
-    assert result.stderr.count(message) == 1
+    # Ending the job wakes a frozen server, which may then have time to say the same.
+    assert 1 <= result.stderr.count(message) <= 1 + (victim == 0 and number == signal.SIGSTOP)
     assert "Traceback" not in result.stderr
     assert not (files / "model").exists()
 

@@ -239,7 +239,9 @@ def test_a_step_that_diverges_is_named(loss, step, n_jobs):
 
 @pytest.mark.parametrize("l1_ratio", [0, 1])
 @pytest.mark.parametrize(("n_columns", "density"), [(20, 1), (6000, 0.005)])
-def test_warm_starts_save_epochs_along_a_path(l1_ratio, n_columns, density):
+def test_warm_starts_save_epochs_along_a_path(l1_ratio, n_columns, density, monkeypatch):
+    # A Hessian that takes over from local steps would count as one epoch, and cost as much as dozens.
+    monkeypatch.setattr("adsaga._engine.policy._after_local_steps", lambda *_: None)
     X, y = make_data("log_loss", 1000, n_columns, density=density)
     X = sparse.csr_array(X)
     warm, cold = (estimator("log_loss", l1_ratio=l1_ratio, warm_start=flag) for flag in (True, False))
