@@ -243,10 +243,13 @@ def threads_at_once(n_threads: int, top_rate: float, overhead: float, chunk_shar
     take `overhead` of a row's time in all. One exchange takes `chunk_share` of a row's time.
     """
 
+    def gain(count: int) -> float:
+        return count / (1 + (count - 1) * overhead)
+
     def pays(count: int) -> bool:
-        rate, gain = (count - 1) * top_rate, count / (1 + (count - 1) * overhead)
+        rate, added = (count - 1) * top_rate, gain(count) - gain(count - 1)
         # A row's step is the shortest wait, and all threads must get their turn at the stiffest chunk.
-        return rate <= 1 and gain * rate * chunk_share <= 0.5 and gain > math.sqrt(count)
+        return rate <= 1 and gain(count) * rate * chunk_share <= 0.5 and added > 1 / tuning.ORDER
 
     return max(filter(pays, range(2, n_threads + 1)), default=1)
 

@@ -162,8 +162,9 @@ def test_messages_are_rarer_when_they_cost_more_or_the_server_is_shared():
         ({"n_threads": 1}, 1),
         ({"top_rate": 0.3, "chunk_share": 0.01}, 4),
         ({"top_rate": 0.05}, 7),
-        ({"overhead": 0.3}, 5),
-        ({"overhead": 0.5}, 1),
+        ({"overhead": 0.35}, 5),
+        ({"overhead": 0.7}, 2),
+        ({"overhead": 0.9}, 1),
     ],
 )
 def test_threads_step_together_only_where_that_is_stable_and_pays(changes, count):
