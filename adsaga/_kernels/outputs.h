@@ -68,13 +68,16 @@ UNROLLED void PRIMITIVE(add_vectors)(const Row *row, const double *scales, ptrdi
                                      int n_vectors) {
     const int32_t *at = row->columns;
     const double *values = row->values;
-    Lanes factors[6], sums[6];
+    Lanes factors[6], sums[2][6];
     for (int v = 0; v < n_vectors; v++) factors[v] = LANES(scales + START(v));
-    for (ptrdiff_t t = 0, n = row->length; t < n; t++) {
-        if (at && t + LOOKAHEAD < n) prefetch(out + at[t + LOOKAHEAD] * width);
-        double *column = out + (at ? at[t] : t) * width, a = values[t];
-        for (int v = 0; v < n_vectors; v++) sums[v] = LANES(column + START(v)) + a * factors[v];
-        for (int v = 0; v < n_vectors; v++) LANES(column + START(v)) = sums[v];
+    for (ptrdiff_t t = 0, n = row->length; t < n; t += 2) {
+        PRIMITIVE(prefetch_pair)(row, t + LOOKAHEAD, out, width);
+        ptrdiff_t pair[] = {t, PARTNER(t, n)};
+        double *columns[] = {out + (at ? at[t] : t) * width, out + (at ? at[pair[1]] : pair[1]) * width};
+        for (int k = 0; k < 2; k++)
+            for (int v = 0; v < n_vectors; v++) sums[k][v] = LANES(columns[k] + START(v)) + values[pair[k]] * factors[v];
+        for (int k = 0; k < 2; k++)
+            for (int v = 0; v < n_vectors; v++) LANES(columns[k] + START(v)) = sums[k][v];
     }
 }
 

@@ -51,15 +51,35 @@ TARGET static double PRIMITIVE(squared_norm)(const Row *row, const double *restr
     return sum;
 }
 
-/* out += scale * row */
+/* out[at] += scale * a, for four distinct columns. Rows share their frequent columns, so a processor learns to hold
+ * each load back until the store before it is done. With the loads first, it waits once for all four. */
+TARGET static inline __attribute__((always_inline)) void PRIMITIVE(add_four)(const int32_t *at, double scale,
+                                                                             const double *a, double *out) {
+    double *first = out + at[0], *second = out + at[1], *third = out + at[2], *fourth = out + at[3];
+    Lanes sums = (Lanes){*first, *second, *third, *fourth} + scale * *(const Lanes *)a;
+    *first = sums[0], *second = sums[1], *third = sums[2], *fourth = sums[3];
+}
+
+/* Wider sums go two at a time, for the same reason. An odd entry is its own partner, and is written twice. */
+#define PARTNER(t, n) ((t) + ((t) + 1 < (n)))
+
+TARGET static inline void PRIMITIVE(prefetch_pair)(const Row *row, ptrdiff_t t, const double *sums, ptrdiff_t width) {
+    if (!row->columns || t + 1 >= row->length) return;
+    prefetch(sums + row->columns[t] * width);
+    prefetch(sums + row->columns[t + 1] * width);
+}
+
+/* out += scale * row. Whatever adds a row needs its columns to be distinct, which `tally` checks. */
 TARGET static void PRIMITIVE(add)(const Row *row, double scale, double *restrict out) {
     const double *restrict a = row->values;
     const int32_t *restrict at = row->columns;
-    ptrdiff_t n = row->length;
-    if (at)
-        for (ptrdiff_t t = 0; t < n; t++) out[at[t]] += scale * a[t];
-    else
-        for (ptrdiff_t t = 0; t < n; t++) out[t] += scale * a[t];
+    ptrdiff_t t = 0, n = row->length;
+    if (!at) {
+        for (; t < n; t++) out[t] += scale * a[t];
+        return;
+    }
+    for (; t + 4 <= n; t += 4) PRIMITIVE(add_four)(at + t, scale, a + t, out);
+    for (; t < n; t++) out[at[t]] += scale * a[t];
 }
 
 /* `add` for a sparse row whose sums are in cache, which leaves the memory free to fetch those of the `next`. */
@@ -67,10 +87,11 @@ TARGET static void PRIMITIVE(add_and_fetch)(const Row *row, double scale, double
                                             ptrdiff_t n_next, ptrdiff_t stride) {
     const double *restrict a = row->values;
     const int32_t *restrict at = row->columns;
-    ptrdiff_t t = 0, n = row->length, both = n < n_next ? n : n_next;
-    for (; t < both; t++) {
-        prefetch(out + next[t] * stride);
-        out[at[t]] += scale * a[t];
+    ptrdiff_t t = 0, n = row->length;
+    for (; t + 4 <= n; t += 4) {
+        if (t + 4 <= n_next)
+            for (int lane = 0; lane < 4; lane++) prefetch(out + next[t + lane] * stride);
+        PRIMITIVE(add_four)(at + t, scale, a + t, out);
     }
     for (; t < n; t++) out[at[t]] += scale * a[t];
 }
@@ -97,7 +118,13 @@ TARGET static void PRIMITIVE(add_half_outer)(const Row *row, double weight, ptrd
     for (; t < row->length; t += 2) {
         double *first = half + at[t] * size, *second = half + at[t + 1] * size;
         double first_scale = weight * a[t], second_scale = weight * a[t + 1];
-        for (ptrdiff_t earlier = 0; earlier < t; earlier++) {
+        ptrdiff_t earlier = 0;
+        for (; earlier + 4 <= t; earlier += 4) {
+            int32_t four[] = {at[earlier], at[earlier + 1], at[earlier + 2], at[earlier + 3]};
+            PRIMITIVE(add_four)(four, first_scale, a + earlier, first);
+            PRIMITIVE(add_four)(four, second_scale, a + earlier, second);
+        }
+        for (; earlier < t; earlier++) {
             first[at[earlier]] += first_scale * a[earlier];
             second[at[earlier]] += second_scale * a[earlier];
         }
@@ -248,16 +275,22 @@ TARGET static void PRIMITIVE(add_moments)(const double *restrict a, ptrdiff_t n,
 /* Adds a sparse row to its columns' tallies: weighted sum, weighted squares, count, and the `mark` of the
  * latest row to store the column. Returns whether this row stores a column twice. */
 TARGET static int PRIMITIVE(tally)(const Row *row, double weight, double mark, double *tallies) {
+#define WITH(before, a) ((Lanes)((Masks)before & ~marked) + fixed + (Lanes){weight * a, weight * a * a, 0, 0})
+    const int32_t *at = row->columns;
     Masks repeats = {0}, marked = {0, 0, 0, -1};
-    Lanes fixed = {0, 0, 1, mark};
-    for (ptrdiff_t t = 0; t < row->length; t++) {
-        if (t + 2 * LOOKAHEAD < row->length) prefetch(tallies + 4 * (ptrdiff_t)row->columns[t + 2 * LOOKAHEAD]);
-        Lanes *tally = (Lanes *)tallies + row->columns[t], before = *tally;
-        double a = row->values[t];
-        repeats |= before == fixed;
-        *tally = (Lanes)((Masks)before & ~marked) + fixed + (Lanes){weight * a, weight * a * a, 0, 0};
+    Lanes fixed = {0, 0, 1, mark}, *all = (Lanes *)tallies;
+    ptrdiff_t n = row->length, n_twins = 0;
+    for (ptrdiff_t t = 0; t < n; t += 2) {
+        PRIMITIVE(prefetch_pair)(row, t + 2 * LOOKAHEAD, tallies, 4);
+        ptrdiff_t next = PARTNER(t, n), j = at[t], k = at[next];
+        Lanes first = all[j], second = all[k];
+        double a = row->values[t], b = row->values[next];
+        repeats |= (first == fixed) | (second == fixed);
+        n_twins += j == k;
+        all[j] = WITH(first, a), all[k] = WITH(second, b);
     }
-    return repeats[3] != 0;
+    return repeats[3] != 0 || n_twins > n % 2;
+#undef WITH
 }
 
 /* Writes the non-zeros of a dense row and returns their number. The outputs need room for n. */

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from decimal import Decimal, localcontext
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,20 @@ def test_column_moments_and_row_norms(layout, random):
     norms = np.empty(N_ROWS)
     _core.squared_row_norms(matrix, 0, N_ROWS, scales, norms)
     np.testing.assert_allclose(norms, twin**2 @ scales, atol=1e-12)
+
+
+@pytest.mark.parametrize("length", range(1, 8))
+def test_a_column_stored_twice_is_found_wherever_it_is(length):
+    def has_repeats(columns):
+        matrix = _core.Matrix(np.ones(2 * length), length, columns, np.array([0, length, 2 * length]))
+        return _core.scan_sparse(matrix, 0, 2, np.ones(2), np.zeros((length, 4)))
+
+    distinct = np.tile(np.arange(length, dtype=np.int32), 2)
+    assert not has_repeats(distinct)
+    for first, second in combinations(range(length), 2):
+        columns = distinct.copy()
+        columns[length + second] = first
+        assert has_repeats(columns)
 
 
 @every_layout
