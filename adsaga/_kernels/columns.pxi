@@ -91,10 +91,9 @@ def fold(double[:, ::1] square):
 
 cdef _take_sparse(Matrix matrix, const Py_ssize_t[::1] columns, Py_ssize_t most_entries):
     cdef Batch batch = Batch(matrix)
-    cdef Py_ssize_t i, t, count = 0
-    cdef int32_t[::1] positions = np.full(matrix.n_columns, -1, np.int32)
-    cdef Row *row
-    room = most_entries + 1
+    cdef Py_ssize_t i, t, count = 0, n_columns = matrix.n_columns
+    cdef int32_t[::1] positions = np.full(n_columns + 1, -1, np.int32)
+    room = most_entries + batch.stride + 1
     arrays = np.empty(room), np.empty(room, np.int32), np.zeros(matrix.n_rows + 1, np.int64)
     cdef double[::1] values = arrays[0]
     cdef int32_t[::1] places = arrays[1]
@@ -103,9 +102,6 @@ cdef _take_sparse(Matrix matrix, const Py_ssize_t[::1] columns, Py_ssize_t most_
         for t in range(columns.shape[0]):
             positions[columns[t]] = t
         for i in range(matrix.n_rows):
-            row = batch.load(0, i)
-            for t in range(row.length):
-                values[count], places[count] = row.values[t], positions[row.columns[t]]
-                count += (places[count] >= 0) & (count < most_entries)
-            starts[i + 1] = count
+            count += select(batch.load(0, i), &positions[0], n_columns, &values[count], &places[count])
+            starts[i + 1] = count = min(count, most_entries)
     return Matrix(arrays[0], columns.shape[0], arrays[1], arrays[2])

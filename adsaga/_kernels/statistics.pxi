@@ -133,9 +133,13 @@ cdef inline Py_ssize_t select(
 ) noexcept nogil:
     """The row's entries, then a 1 for the intercept, in the columns whose position is not negative."""
     cdef Py_ssize_t t, count = 0
+    cdef const double *stored = row.values
+    cdef const int32_t *columns = row.columns
+    cdef int32_t place
     for t in range(row.length):
-        values[count], places[count] = row.values[t], positions[row.columns[t] if row.columns else t]
-        count += places[count] >= 0
+        place = positions[columns[t] if columns else t]
+        values[count], places[count] = stored[t], place
+        count += place >= 0
     values[count], places[count] = 1, positions[n_columns]
     return count + (places[count] >= 0)
 
