@@ -290,7 +290,16 @@ class Tracker:
         spare_steps: float,
     ) -> None: ...
     def check(self) -> tuple[Floats, float, float, Floats]: ...
-    def solve(self, alpha: float, at: int, models: Floats, moves: Floats, records: Floats) -> int: ...
+    def solve(
+        self,
+        alphas: Floats,
+        start: int,
+        stop: int,
+        most_in_use: float,
+        models: Floats,
+        moves: Floats,
+        records: Floats,
+    ) -> tuple[int, int]: ...
 
 def add_duals(
     table: Table,

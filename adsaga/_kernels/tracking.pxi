@@ -43,23 +43,27 @@ cdef class Tracker:
         return self.x.base.copy(), self.loss, self.objective, self.gradient.base.copy()
 
     def solve(
-        self, double alpha, Py_ssize_t at, double[:, ::1] models, double[:, ::1] moves, double[:, ::1] records
+        self, const double[::1] alphas, Py_ssize_t start, Py_ssize_t stop, double most_in_use,
+        double[:, ::1] models, double[:, ::1] moves, double[:, ::1] records,
     ):
-        """Returns how many coefficients are in use, or -1 if it gave up.
+        """Returns the index after the last alpha solved, and how many coefficients are in use, or -1.
 
-        Column `at` gets the model; the step that is left; and the loss, objective and number of steps.
+        It ends early if it gives up, or after a model that uses over `most_in_use`. An alpha's column gets
+        the model; the step that is left; and the loss, objective and number of steps.
         """
-        cdef Py_ssize_t j, n_in_use = 0
-        cdef bint is_solved
+        cdef Py_ssize_t j, at = start, n_in_use = 0
         with nogil:
-            is_solved = self.descend(alpha)
-        if not is_solved:
-            return -1
-        for j in range(self.x.shape[0]):
-            models[j, at], moves[j, at] = self.x[j, 0], self.move[j, 0]
-            n_in_use += self.x[j, 0] != 0
-        records[0, at], records[1, at], records[2, at] = self.loss, self.objective, self.n_steps
-        return n_in_use
+            while at < stop and n_in_use <= most_in_use:
+                if not self.descend(alphas[at]):
+                    n_in_use = -1
+                    break
+                n_in_use = 0
+                for j in range(self.x.shape[0]):
+                    models[j, at], moves[j, at] = self.x[j, 0], self.move[j, 0]
+                    n_in_use += self.x[j, 0] != 0
+                records[0, at], records[1, at], records[2, at] = self.loss, self.objective, self.n_steps
+                at += 1
+        return at, n_in_use
 
     cdef bint descend(self, double alpha) noexcept nogil:
         cdef Py_ssize_t j

@@ -108,10 +108,9 @@ class _Walk:
         newton, problem = self.newton, self.problem
         tracker = self.tracker = self.tracker or self._new_tracker(alphas[0])
         models, moves = np.zeros((2, len(problem.lengths), len(alphas)))
-        records, count = np.zeros((1 + 2, len(alphas))), 0
-        for at, _ in problem.shard.ranges(len(alphas), 1):
-            n_in_use = tracker.solve(alphas[at], at, models, moves, records)
-            count += n_in_use >= 0
+        records, alphas = np.zeros((1 + 2, len(alphas))), np.ascontiguousarray(alphas)
+        for span in problem.shard.ranges(len(alphas), math.ceil(costs.NEGLIGIBLE / problem.shape.step_cost)):
+            count, n_in_use = tracker.solve(alphas, *span, self.most_in_use, models, moves, records)
             if not 0 <= n_in_use <= self.most_in_use:
                 break
         last, self.wants_hessian = Check(*tracker.check()), n_in_use < 0
