@@ -153,3 +153,10 @@ def test_seeds_repeat_and_cover_every_loss():
 @pytest.mark.parametrize("seed", range(60))
 def test_a_sample_ends_well(seed):
     assert faults_of(seed) == {}
+
+
+def test_an_updated_hessian_that_is_mostly_rounding_does_not_overflow():
+    """Some classes separate, and the curvature between them falls below the first estimate's last digit."""
+    problem = generate(1039)
+    model = problem.fit(solver="stochastic", alpha=0, max_iter=60)
+    assert model.objective_ == pytest.approx(problem.fit(alpha=0).objective_, rel=1e-6)

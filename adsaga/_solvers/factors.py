@@ -22,8 +22,8 @@ def factor_blocks(
         return [], 1.0
     penalty, squares = problem.penalty, problem.squares[columns]
     n_levels = working_set.n_levels
-    # Where no sampled row is curved, a step must still be finite.
-    typical = float((_diagonals(grams, n_levels) / squares).mean()) or problem.curvature
+    # Where no sampled row is curved, a step must still be finite. Updates may have rounded a sum below zero.
+    typical = float(np.abs(_diagonals(grams, n_levels) / squares).mean()) or problem.curvature
     floors = np.maximum(CHOLESKY_JITTER * typical * problem.squares, TINY)
     all_places = columns[None, :] * width + np.arange(width)[:, None]
     if working_set.coupled:
