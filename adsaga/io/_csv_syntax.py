@@ -15,10 +15,11 @@ class Syntax:
         self.delimiter, self.is_aligned = delimiter[0], delimiter == ALIGNED
         marks = re.escape(delimiter.encode())
         spaces = b"" if " " in delimiter else b" *+"
-        quoted, rest = rb'"[^"]*+(?:""[^"]*+)*+"', rb"[^%b\r\n]*+" % marks
+        # Repeated groups are atomic, or before Python 3.11.5 a failed repeat would keep what it had read.
+        quoted, rest = rb'"[^"]*+(?>""[^"]*+)*+"', rb"[^%b\r\n]*+" % marks
         cell = rb'%b(?:%b|(?!"))%b' % (spaces, quoted, rest)
-        record = rb"%b(?:[%b]%b)*+(?:\r{0,2}\n|\r(?!\r?\Z))" % (cell, marks, cell)
-        self._record, self._records = re.compile(record), re.compile(rb"(?:%b)*+" % record)
+        record = rb"%b(?>[%b]%b)*+(?:\r{0,2}\n|\r(?!\r?\Z))" % (cell, marks, cell)
+        self._record, self._records = re.compile(record), re.compile(rb"(?>%b)*+" % record)
         self._cell = re.compile(rb"%b(%b)?(%b)(?:\r\n|[%b\r\n])" % (spaces, quoted, rest, marks))
         self._padded = re.compile(rb"(?<![^%b\r\n])%b(%b)" % (marks, spaces, quoted))
         self._words = re.compile(rb'(?:%b|[^"%b\r\n])%b' % (quoted, marks, rest))

@@ -3,6 +3,7 @@ import gzip
 import io
 import lzma
 import random
+import re
 import unicodedata
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from scipy import sparse
 
 from adsaga.io import DataError, _csv, _features, read
+from adsaga.io._csv_syntax import ALIGNED, Syntax
 
 pytestmark = pytest.mark.filterwarnings("ignore::adsaga.io.DataWarning")  # they are among the notes
 
@@ -287,3 +289,18 @@ def test_too_many_categories_are_refused(load, monkeypatch):
 def test_a_bad_argument_is_named(load, option):
     with pytest.raises(ValueError, match=next(iter(option))):
         load(CLEAN, **option)
+
+
+@pytest.mark.parametrize("delimiter", [",", ALIGNED])
+def test_no_pattern_meets_the_possessive_bug_of_early_python_3_11(delimiter):
+    """Debian 12 has such a Python (CPython's gh-106052). Later ones hide the fault from every other test."""
+    patterns = [each.pattern for each in vars(Syntax(delimiter)).values() if isinstance(each, re.Pattern)]
+    repeated_groups = []
+    for pattern in patterns:
+        openings = []
+        for bracket in re.finditer(rb"\(|\)(?:\*\+)?", pattern):
+            if bracket[0] == b"(":
+                openings.append(pattern[bracket.start() :][:3])
+            elif (opening := openings.pop()) and bracket[0] == b")*+":
+                repeated_groups.append(opening)
+    assert set(repeated_groups) == {b"(?>"}
