@@ -82,7 +82,7 @@ CORE = {
     "adult": Workload("Adult, one-hot, unscaled, logistic", "adult", "log_loss", C=1),
     "flights": Workload("Flights, one-hot, unscaled, ridge", "flights", "squared_error", C=1),
     "fashion": Workload("Fashion-MNIST, classes 5–9 against 0–4", "fashion", "log_loss", C=1, limit=15),
-    "news20": Workload("20 Newsgroups tf-idf, multinomial", "news20", "log_loss", C=10, limit=30),
+    "news20": Workload("20 Newsgroups tf-idf, multinomial", "news20", "log_loss", C=10, limit=90),
 }
 #: Data of other shapes, each against the peers that are made for it.
 SHAPES = {
@@ -101,7 +101,7 @@ SHAPES = {
         "20 Newsgroups, 256 SVD components, multinomial", "embeddings", "log_loss", C=10, peers=_DENSE
     ),
     "fashion-classes": Workload(
-        "Fashion-MNIST, multinomial", "fashion-classes", "log_loss", C=0.1, peers=_DENSE, limit=90
+        "Fashion-MNIST, multinomial", "fashion-classes", "log_loss", C=0.1, peers=_DENSE, limit=180
     ),
     "fashion-ridge": Workload("Fashion-MNIST, ridge", "fashion", "squared_error", C=1, peers=_RIDGE),
     "fashion-lasso": Workload(
