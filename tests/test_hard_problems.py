@@ -68,6 +68,14 @@ def test_the_oracle_is_exact_on_huge_columns():
     assert oracle.solve(Objective(problem)).value == pytest.approx(16 / 23, 1e-12)
 
 
+def test_what_all_classes_share_costs_the_oracle_no_digits():
+    objective = Objective(easy_problem("log_loss", n_classes=3, penalty_factor=np.arange(6.0)))
+    w = np.random.default_rng(0).integers(-8, 8, (7, 3)).astype(np.longdouble) / 8
+    shifted = w.copy()
+    shifted[0] += 2.0**45
+    assert objective(shifted) == pytest.approx(objective(w), rel=1e-15, abs=0)
+
+
 def test_the_deviance_of_a_close_fit_keeps_its_digits():
     problem = HardProblem(
         0, np.ones((1, 1)), np.array([150.0]), "poisson", easy_problem("poisson").parameters

@@ -56,6 +56,8 @@ class Objective:
         return self.weights @ self.losses(self.margins(w)).sum(axis=1) + penalty
 
     def margins(self, w: np.ndarray) -> np.ndarray:
+        if self.is_multinomial:  # a barrier can push all classes far out together, which would cost digits
+            w = w - w[:, :1]
         return np.dot(self.X, w) + self.offset
 
     @property
