@@ -102,6 +102,13 @@ def test_a_squared_hinge_on_separable_raw_polynomials(degree, load, least):
     assert_certified_soon(ADSAGAClassifier("squared_hinge"), *polynomials(degree, load), least)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_does_not_decide_whether_the_central_path_is_followed(seed):
+    X, y = polynomials(3, load_wine)
+    order = np.random.default_rng(seed).permutation(len(y))
+    assert_certified_soon(ADSAGAClassifier("squared_hinge"), X[order], y[order])
+
+
 @pytest.mark.parametrize(
     ("column", "y", "least"),
     [

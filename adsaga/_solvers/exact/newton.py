@@ -198,13 +198,15 @@ class Newton:
             self.check, noise = self.problem.check(stage.step.target, self.terms), self.model.noise
             self._measure()
             self.model.noise, is_near = noise, stage.complementarity < self.wanted
+            # From a start far off the path, the complementarity grows for a while as the objective falls.
+            is_gaining = not is_near and self.check.objective < best.objective - self.blur
             best = min(self.check, best, key=lambda check: check.objective)
             gap = self._gap(stage.slopes, stage.step) if is_near and self.problem.has_proof else math.inf
             is_done = gap <= self.settings.tol * best.objective and not self.terms[0].any()
             ending = "certified" if is_done else None
             yield Point(best.x, best.objective, min(gap, best.objective), stage.complementarity, 1, ending)
-            n_idle = 0 if stage.complementarity < (before / 2 if is_near else before) else n_idle + 1
-            before = stage.complementarity
+            is_gaining |= stage.complementarity < (before / 2 if is_near else before)
+            before, n_idle = stage.complementarity, 0 if is_gaining else n_idle + 1
             if n_idle > tuning.PATIENCE * (2 - is_near) or not min(gap / tuning.ORDER, before) > self.blur:
                 break
         self.check, self.age = self.problem.check(best.x, self.terms), 1
