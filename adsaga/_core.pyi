@@ -130,6 +130,7 @@ class Worker:
     message: Floats
     def receive(self, state: Floats) -> None: ...
     def compute(self) -> int: ...
+    def begin_next(self, share: float) -> None: ...
     def flush(self) -> None: ...
 
 class BlockWorker(Worker):
@@ -228,7 +229,7 @@ class InverseMetric(Metric):
 
 class PooledMetric(Metric):
     metric: Metric
-    def __init__(self, metric: Metric, count: int) -> None: ...
+    def __init__(self, size: int, count: int) -> None: ...
 
 class Factor:
     has_all_coordinates: bool
@@ -379,7 +380,7 @@ class GradientServer(Server):
         size: int,
         n_rows: int,
         weights: Floats,
-        metric: Metric,
+        metric: Metric | None,
         step: float,
         synchronous: bool = False,
         replies_first: bool = False,

@@ -88,6 +88,17 @@ def add_rows(double[:, ::1] total, const int32_t[::1] rows, const double[:, ::1]
                     total[rows[t], k] += terms[t, k]
 
 
+def add_differences(
+    double[:, ::1] total, const int32_t[::1] rows, const double[:, ::1] after, const double[:, ::1] before
+):
+    """total[rows] += after - before, but for the rows that are -1."""
+    cdef Py_ssize_t t, k
+    with nogil:
+        for t in range(rows.shape[0]):
+            for k in range(total.shape[1] if rows[t] >= 0 else 0):
+                total[rows[t], k] += after[t, k] - before[t, k]
+
+
 # Changes in 8 bits, with error feedback (Seide et al., "1-bit stochastic gradient descent and its application
 # to data-parallel distributed training of speech DNNs", 2014).
 #

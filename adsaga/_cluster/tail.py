@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from adsaga import _core, _transfer
 from adsaga._data.questions import Questions, Vectors
 from adsaga._data.shard import Shard
-from adsaga._data.stored_columns import stored_indices
+from adsaga._data.stored_columns import columns_of_rows
 from adsaga._engine.cluster import Plan, Tiers
 from adsaga._types import Floats
 
@@ -144,9 +144,10 @@ class TailCopy:
         _transfer.add_changes(reply, *(array[link.rows].ravel() for array in arrays))
         link.is_awaited = False
 
-    def own_changes(self) -> Floats:
-        """What this worker's steps have added to the sums, sent or not, with no rounding to 8 bits."""
-        return self._sums - self._received
+    def add_own_changes(self, total: Floats, columns: Numbers, n_head: int) -> None:
+        """What this worker's steps have added to the tail's sums, sent or not, with no rounding to 8 bits."""
+        rows = slice(n_head, len(self._sums))
+        _transfer.add_differences(total, columns[rows], self._sums[rows], self._received[rows])
 
 
 class TailServer:
@@ -197,9 +198,7 @@ class SharedTail:
     def changes(self, shards: Questions) -> Floats:
         """As `DistributedCluster.tail_changes`."""
         (changes,) = shards.ask_by_column(own_changes, None)
-        n_head = self.slicing.n_head
-        own = self.copy.own_changes()[n_head:]
-        _transfer.add_rows(changes, self._tiers.columns[n_head : n_head + len(own)], own)
+        self.copy.add_own_changes(changes, self._tiers.columns, self.slicing.n_head)
         return changes
 
 
@@ -208,26 +207,24 @@ class _Copies(dict[int, tuple[TailCopy, Numbers, int]]):
 
 
 def build_with_tail(
-    plan: Plan, index: int, shard: Shard, start: int, stop: int, vectors: Any, slicing: Slicing
+    plan: Plan,
+    index: int,
+    shard: Shard,
+    start: int,
+    stop: int,
+    stored: Numbers,
+    vectors: Any,
+    slicing: Slicing,
 ) -> tuple[_core.Worker, TailCopy]:
-    """A worker for these rows, and its end of the exchange. `vectors` are the `SharedTail`'s."""
+    """A worker for rows with these `stored` columns, and its end. `vectors` are the `SharedTail`'s."""
     copies = shard.state(_Copies)
     copies.pop(index, None)
     positions, *by_column = vectors
-    listed, positions = _held_columns(_stored_columns(shard, start, stop), positions, slicing.n_common)
+    listed, positions = _held_columns(stored, positions, slicing.n_common)
     worker: Any = plan.worker(index, shard, start, stop, False, listed, by_column)
     copy = TailCopy(index, worker.sums.by_place[: len(listed)], positions, slicing)
     copies[index] = copy, listed, slicing.n_head
     return worker, copy
-
-
-def _stored_columns(shard: Shard, start: int, stop: int) -> Numbers:
-    """Those of these rows, with the intercept's."""
-    matrix = shard.matrix
-    if not matrix.is_sparse:
-        return np.arange(matrix.n_columns + 1, dtype=np.int32)
-    indices = stored_indices(matrix, start, stop), np.array([matrix.n_columns])
-    return _transfer.ColumnSet(matrix.n_columns + 1, indices).members
 
 
 def _held_columns(stored: Numbers, positions: Numbers, n_common: int) -> tuple[Numbers, Numbers]:
@@ -249,8 +246,7 @@ def own_changes(shard: Shard) -> tuple[Floats]:
     """A question by column."""
     total = shard.zero_model()
     for copy, columns, n_head in shard.state(_Copies).values():
-        # A worker changes no column that its rows lack, so that one may stand for any.
-        _transfer.add_rows(total, np.maximum(columns[n_head:], 0), copy.own_changes()[n_head:])
+        copy.add_own_changes(total, columns, n_head)
     return (total,)
 
 
@@ -267,9 +263,9 @@ class SimulatedTail:
         self._server = TailServer()
 
     def build(self, index: int, shard: Shard, start: int, stop: int, shares_table: bool) -> _core.Worker:
-        slicing = self.shared.slicing
+        stored = columns_of_rows(shard.matrix, start, stop)
         worker, self._copies[index] = build_with_tail(
-            self._plan, index, shard, start, stop, self._vectors, slicing
+            self._plan, index, shard, start, stop, stored, self._vectors, self.shared.slicing
         )
         return worker
 

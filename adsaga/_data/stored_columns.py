@@ -17,10 +17,18 @@ from adsaga._data.shard import Shard
 _MOST_ENTRIES_PER_SAVED_COLUMN = 20
 
 
-def stored_indices(matrix: _core.Matrix, start: int, stop: int) -> np.ndarray:
+def _stored_indices(matrix: _core.Matrix, start: int, stop: int) -> np.ndarray:
     """The column of each entry in some rows of a sparse matrix."""
     _, indices, starts = matrix.arrays
     return indices[starts[start] : starts[stop]]
+
+
+def columns_of_rows(matrix: _core.Matrix, start: int, stop: int) -> NDArray[np.int32]:
+    """Those that some rows store, ascending, with the intercept's last."""
+    if not matrix.is_sparse:
+        return np.arange(matrix.n_columns + 1, dtype=np.int32)
+    indices = _stored_indices(matrix, start, stop), np.array([matrix.n_columns])
+    return _transfer.ColumnSet(matrix.n_columns + 1, indices).members
 
 
 class StoredColumns:
@@ -29,12 +37,15 @@ class StoredColumns:
     def __init__(self, shards: Sequence[Any]) -> None:
         matrices = [shard.matrix for shard in shards if isinstance(shard, Shard)]
         self.n_columns = self.count = matrices[0].n_columns if matrices else 0
+        self._n_rows = sum(matrix.n_rows for matrix in matrices)
         self.n_entries = sum(matrix.n_entries for matrix in matrices)
+        self._members: NDArray[np.int32] | None = None
         self._set: _transfer.ColumnSet | None = None
         self._renumbered: dict[int, tuple[_core.Matrix, _core.Matrix]] = {}  # by shard: its own, and the copy
         if matrices and all(matrix.is_sparse for matrix in matrices):
-            indices = [stored_indices(matrix, 0, matrix.n_rows) for matrix in matrices]
+            indices = [_stored_indices(matrix, 0, matrix.n_rows) for matrix in matrices]
             stored = _transfer.ColumnSet(self.n_columns + 1, [*indices, np.array([self.n_columns])])
+            self._members = stored.members
             if self.n_entries < _MOST_ENTRIES_PER_SAVED_COLUMN * (self.n_columns + 1 - len(stored.members)):
                 self._set = stored
                 self.count = len(stored.members) - 1
@@ -43,6 +54,12 @@ class StoredColumns:
     def columns(self) -> NDArray[np.int32]:
         """Ascending, with the intercept's last."""
         return np.arange(self.n_columns + 1, dtype=np.int32) if self._set is None else self._set.members
+
+    def of_rows(self, matrix: _core.Matrix, start: int, stop: int) -> NDArray[np.int32]:
+        """`columns_of_rows` while `renumbering`, with no pass if these rows are all that the rank has."""
+        if self._members is None or stop - start < self._n_rows:
+            return columns_of_rows(matrix, start, stop)
+        return self._members if self._set is None else np.arange(self.count + 1, dtype=np.int32)
 
     @contextmanager
     def renumbering(self, shard: Shard) -> Iterator[None]:

@@ -58,6 +58,7 @@ class Plan:
     build: Callable[[Seat], _core.Worker]  # a module's function or a partial of one, so that it can be sent
     step_cost: float = 0.0  # in nanoseconds, of the server's arithmetic for a message beyond reading it
     tiers: Tiers | None = None  # which are not sent
+    early_share: float = 0.0  # of its next block, that a rank with tiers does while its replies travel
 
     def worker(
         self, index: int, shard: Any, start: int, stop: int, shares_table: bool, *of_tail: Any

@@ -29,7 +29,13 @@ class Rule:
         return self.server_type is not _core.IagServer
 
     def server(
-        self, ledger: _core.Ledger, sizes: Indices, size: int, metric: _core.Metric, step: float, aided: bool
+        self,
+        ledger: _core.Ledger,
+        sizes: Indices,
+        size: int,
+        metric: _core.Metric | None,
+        step: float,
+        aided: bool,
     ) -> _core.GradientServer:
         """The paper's server; or if `aided`, one that replies after its step and weighs every shard."""
         n_rows = int(sizes.sum())

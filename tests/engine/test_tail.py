@@ -64,7 +64,9 @@ def test_every_change_reaches_every_copy_whenever_the_replies_come(seed, monkeyp
             j, number, reply = under_way.pop(random.integers(len(under_way)))
             copies[j].take_reply(number, reply)
     for j, positions in enumerate(held):
-        np.testing.assert_allclose(copies[j].own_changes(), changes[j, positions], atol=1e-12)
+        own = np.zeros((400, width))
+        copies[j].add_own_changes(own, positions, 0)
+        np.testing.assert_allclose(own, changes[j], atol=1e-12)
         expected = (start + changes.sum(axis=0))[positions]
         np.testing.assert_allclose(sums[j][positions >= 5], expected[positions >= 5], atol=1e-11)
 

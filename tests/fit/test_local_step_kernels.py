@@ -101,9 +101,35 @@ def test_the_pull_on_the_tail(l1, deflates, width, random):
     np.testing.assert_allclose(server.table_mean().reshape(8, -1), mean, atol=1e-13)
 
 
+@pytest.mark.parametrize("is_copied", [False, True])
+@pytest.mark.parametrize("share", [0.01, 0.25, 0.9])
+def test_a_block_that_is_begun_early_is_the_same_block(share, is_copied, monkeypatch):
+    if not is_copied:
+        monkeypatch.setattr(_core, "MOST_COPIED_ENTRIES", 0)
+    outcomes = []
+    for early_share in 0, share:
+        random = np.random.default_rng(0)
+        table, _, _, _, entries = make_table("csr32-64", "log_loss", 2, random)
+        columns = random.permutation(N_COLUMNS + 1).astype(np.int32)
+        sums = _core.Sums(random.random(N_COLUMNS + 1) + 1, None, columns, 7, 1, True)
+        worker = _core.LocalStepWorker(table, 0, N_ROWS, 0, 17, N_ROWS, 0.0, sums, True)
+        state, messages = random.normal(size=8), []
+        for _ in range(10):
+            before = entries.copy()
+            if messages:
+                worker.begin_next(early_share)
+                assert (entries != before).any() == (early_share * 17 >= 1)
+            worker.receive(state)
+            assert worker.compute() == 17
+            messages.append(worker.message.copy())
+        outcomes.append((messages, entries, sums.by_column()))
+    np.testing.assert_equal(*outcomes)
+
+
 def test_a_pooled_metric_takes_several_steps_as_one(random):
     metric = _core.DiagonalMetric(4, 3, 0.2, 0.5)
-    pooled, x = _core.PooledMetric(metric, 3), random.normal(size=4)
+    pooled, x = _core.PooledMetric(4, 3), random.normal(size=4)
+    pooled.metric = metric
     for _ in range(2):
         directions, steps = random.normal(size=(3, 4)), random.random(3)
         points = [pooled.moved(x, direction, step) for direction, step in zip(directions, steps, strict=True)]

@@ -6,8 +6,8 @@ import math
 _SLEEP_SHARE = 1 / 16
 _SHORTEST_SLEEP = 2e-5
 LONGEST_SLEEP = 5e-3
-#: Of waking, polling and going back to sleep.
-_POLL_SECONDS = 4e-5
+#: That a worker loses to a poll on its core, with the cache that it must fill again.
+_POLL_SECONDS = 1.5e-4
 
 
 def sleep_after(seconds_waited: float) -> float:

@@ -106,10 +106,13 @@ class MpiEndpoint(Endpoint):
     def _sleep(self, seconds_waited: float) -> None:
         """Sleep for a while, or until the executor has a packet."""
         seconds = sleep_after(max(seconds_waited, self._usual_wait))
-        if self._executor is not None and self._executor.is_fully_occupied:
+        is_beside_work = self._executor is not None and self._executor.is_fully_occupied
+        if is_beside_work:
             seconds = max(seconds, sleep_beside_work(self._seconds_between_packets))
         if self.transfers.is_busy and seconds_waited < 1:
-            seconds = min(sleep_after(seconds_waited), _LONGEST_SLEEP_IN_TRANSFER)
+            seconds = min(
+                seconds if is_beside_work else sleep_after(seconds_waited), _LONGEST_SLEEP_IN_TRANSFER
+            )
         self.local.wait(seconds)
 
     def wind_down(self) -> None:

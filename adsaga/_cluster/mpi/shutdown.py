@@ -64,7 +64,10 @@ class MpiCoordinator(Coordinator):
     def _share_by_tree(self, outcome: Any) -> bool:
         """Whether every rank now has the outcome. After any fault it is sent to each, as a small one is."""
         members = list(self.endpoint.silences)
-        if len(members) < 3 or self.endpoint.losses or not is_worth_a_tree(size_of(outcome), len(members)):
+        if len(members) < 3 or self.endpoint.losses:
+            return False
+        has_rows = 0 in self.members and bool(self.members[0].sizes)
+        if not is_worth_a_tree(size_of(outcome), len(members), has_rows):
             return False
         self._has_used_tree = True
         number = self.pose(members[:1], Packet(Kind.RESULT, (outcome, members)))

@@ -30,7 +30,7 @@ class AnswerTree:
     def take_own(self, number: int, answer: Any) -> None:
         n_holders = len(self._roster.holders)
         has_tree = n_holders > 3  # or the root would hear from all the others anyway
-        if has_tree and is_worth_a_tree(size_of(answer), n_holders):
+        if has_tree and is_worth_a_tree(size_of(answer), n_holders, 0 in self._roster.holders):
             return self.add(number, answer, 1)
         self._send(0, Packet(Kind.ANSWER, (answer, 1), number=number))
         if has_tree:

@@ -55,6 +55,7 @@ class _Running:
     worker: _core.Worker
     tail: TailCopy | None
     plan_number: int
+    early_share: float = 0.0
     states: deque[Packet] = field(default_factory=deque)  # whose blocks have not begun
 
 
@@ -180,8 +181,9 @@ class ShardExecutor:
             self._running[seat] = _Running(plan.worker(index, shard, start, stop, False), None, number)
         else:
             with self.stored.renumbering(shard):
-                worker, tail = build_with_tail(plan, index, shard, start, stop, vectors, slicing)
-            self._running[seat] = _Running(worker, tail, number)
+                stored = self.stored.of_rows(shard.matrix, start, stop)
+                worker, tail = build_with_tail(plan, index, shard, start, stop, stored, vectors, slicing)
+            self._running[seat] = _Running(worker, tail, number, plan.early_share)
         return []
 
     def _go_on(self, seat: int, packet: Packet) -> list[Packet]:
@@ -195,7 +197,12 @@ class ShardExecutor:
         packets = []
         while running.states and not (running.tail is not None and running.tail.must_wait):
             packets += self._compute(running, running.states.popleft())
-        return packets
+        if not (packets and running.early_share):
+            return packets
+        for each in packets:
+            self._outbox.put(each)
+        running.worker.begin_next(running.early_share)
+        return []
 
     def _compute(self, running: _Running, state: Packet) -> list[Packet]:
         worker = running.worker

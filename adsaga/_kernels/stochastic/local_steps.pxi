@@ -54,6 +54,7 @@ cdef class LocalStepWorker(Worker):
     cdef PrivateSums private
     cdef Py_ssize_t width
     cdef Py_ssize_t n_ahead  # of the row whose sums are fetched; its entries were, twice as far ahead
+    cdef Py_ssize_t n_begun  # rows of the block that have had their steps
     cdef Py_ssize_t head_start, to_changes  # the head's first place, and how far on its changes are
     cdef double threshold, row_share, common_step, intercept_step, motion
     cdef const double *uneven_steps  # NULL if the columns share one step, which saves a load for each entry
@@ -132,21 +133,40 @@ cdef class LocalStepWorker(Worker):
         memcpy(&self.reply[0], state, self.size * sizeof(double))
         self.informed = True
 
+    cdef void draw(self) noexcept nogil:
+        if not self.n_begun:
+            Worker.draw(self)
+
     cdef int visit(self) except -1 nogil:
-        cdef Py_ssize_t t, ahead
-        cdef Py_ssize_t *rows = &self.upcoming[0]
-        cdef double stiffness
         self.take_head()
         if self.has_copy:  # from this worker's own sums, or the stiff direction would not cancel
             self.sums.update_projection()
         if self.private is not None:
             self.private.exchange_first(self.private.n_prompt)
-        self.motion = 0
-        memmove(rows, rows + self.n_drawn, ENTRIES_AHEAD * sizeof(Py_ssize_t))
-        memcpy(rows + ENTRIES_AHEAD, &self.drawn[0], self.n_drawn * sizeof(Py_ssize_t))
-        for t in range(self.n_ahead if self.looks_up else 0):
-            self.look_up(rows[t], t)
-        for t in range(self.n_drawn):
+        self.step_until(self.n_drawn)
+        self.n_begun = 0
+        if self.private is not None:
+            self.private.exchange_first(self.private.n_prompt)
+        self.write_message()
+        return 0
+
+    def begin_next(self, double share):
+        with nogil:
+            if share * self.block >= 1 and not self.n_begun:
+                self.draw()
+                self.step_until(<Py_ssize_t> (share * self.block))
+
+    cdef void step_until(self, Py_ssize_t stop) noexcept nogil:
+        cdef Py_ssize_t t, ahead
+        cdef Py_ssize_t *rows = &self.upcoming[0]
+        cdef double stiffness
+        if not self.n_begun:
+            self.motion = 0
+            memmove(rows, rows + self.n_drawn, ENTRIES_AHEAD * sizeof(Py_ssize_t))
+            memcpy(rows + ENTRIES_AHEAD, &self.drawn[0], self.n_drawn * sizeof(Py_ssize_t))
+            for t in range(self.n_ahead if self.looks_up else 0):
+                self.look_up(rows[t], t)
+        for t in range(self.n_begun, stop):
             ahead = rows[t + ENTRIES_AHEAD]
             self.table.prefetch_entry(ahead)
             prefetch(&self.priorities[ahead - self.sampler.start])
@@ -156,10 +176,7 @@ cdef class LocalStepWorker(Worker):
             self.priorities[rows[t] - self.sampler.start] = stiffness
             if self.private is not None:
                 self.private.after_row()
-        if self.private is not None:
-            self.private.exchange_first(self.private.n_prompt)
-        self.write_message()
-        return 0
+        self.n_begun = stop
 
     def flush(self):
         if self.private is not None:

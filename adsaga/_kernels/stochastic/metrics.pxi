@@ -191,8 +191,8 @@ cdef class PooledMetric(Metric):
     cdef double length
     cdef double[::1] pooled
 
-    def __init__(self, Metric metric, Py_ssize_t count):
-        self.metric, self.count, self.size = metric, count, metric.size
+    def __init__(self, Py_ssize_t size, Py_ssize_t count):
+        self.size, self.count = size, count
         self.pooled = np.zeros(self.size)
 
     cdef void descend(self, double *x, const double *direction, double step) noexcept nogil:

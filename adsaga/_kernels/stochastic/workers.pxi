@@ -31,12 +31,19 @@ cdef class Worker:
     cdef void read(self, const double *state) noexcept nogil:
         """Take in the server's reply, and set `informed`."""
 
+    cdef void draw(self) noexcept nogil:
+        self.n_drawn = self.block
+        self.sampler.fill(&self.drawn[0], self.block)
+
     cdef int visit(self) except -1 nogil:
         """Write the message for the rows drawn."""
         return 0
 
     cdef void commit(self) noexcept nogil:
         """Where the table is shared: rewrite the message against the table as it is now, and store it."""
+
+    def begin_next(self, double share):
+        """Where it can, step on this share of the next block before that one's state has come."""
 
     def flush(self):
         """Where it shares the server's memory: hand in what its messages have held back, and catch up."""
@@ -46,8 +53,7 @@ cdef class Worker:
         if not self.informed:
             return 0
         if replayed_row < 0:
-            self.n_drawn = self.block
-            self.sampler.fill(&self.drawn[0], self.block)
+            self.draw()
         else:
             self.n_drawn, self.drawn[0] = 1, replayed_row
         return self.visit()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from adsaga import _core
+from adsaga._cached import cached_property
 from adsaga._data.problem import Problem
 from adsaga._data.questions import merge, on_stored_columns
 from adsaga._data.shard import Shard
@@ -47,7 +48,6 @@ class Head:
 
     sample: "_HeadSample"
     gram: Gram
-    metric: _core.Metric  # for the server's steps
 
     def __init__(self, cluster: Cluster, problem: Problem, plan: HeadPlan) -> None:
         self.cluster, self.problem, self.plan, self.columns = cluster, problem, plan, plan.columns
@@ -76,7 +76,7 @@ class Head:
         )
         self.cluster.answers()  # changes of the estimate that this one replaces
         self._n_awaited = 0
-        self._factor(x)
+        self._renew(x)
 
     def request_update(self, x: Floats, drift: float = _DRIFT) -> None:
         """Have each shard estimate its part again, by its table. Nobody waits for that."""
@@ -92,23 +92,28 @@ class Head:
             self._sums = merge(self._sums, answers["change"])
             self._is_outdated = True
         if self._is_outdated and (not self._n_awaited or self._factor_cost < costs.NEGLIGIBLE):
-            self._factor(x)
+            self._renew(x)
         return answers
 
-    def _factor(self, x: Floats) -> None:
+    def _renew(self, x: Floats) -> None:
         part, (triangles, total) = self.part, self._sums
-        vars(self).pop("gram", None)  # or two would be held at once; the server keeps its metric meanwhile
+        for name in "gram", "metric":  # or two would be held at once; the server keeps its metric meanwhile
+            vars(self).pop(name, None)
         kind = ClassBlocks if part.loss.couples_outputs and not self.plan.is_coupled else Gram
         gram = kind(part, self.sample, sums=(_unpacked(triangles), total))
         if np.any(self.plan.damping):
             gram.floors += np.take(self.plan.damping, part.useful_columns)
         gram.penalise(part.penalty)
-        self.metric = self.cluster.meanwhile(lambda: self._metric_of(gram, x), self._factor_cost)
-        self.gram = gram
+        self.gram, self._estimated_at = gram, x
         self._is_outdated = False
 
-    def _metric_of(self, gram: Gram, x: Floats) -> _core.Metric:
-        """It takes long, so the workers should not wait for it."""
+    @cached_property
+    def metric(self) -> _core.Metric:
+        """For the server's steps. It takes long, so meanwhile the workers go on, or are built."""
+        return self.cluster.meanwhile(self._factor, self._factor_cost)
+
+    def _factor(self) -> _core.Metric:
+        gram, x = self.gram, self._estimated_at
         gram.step(x, np.zeros(x.shape), Accuracy())  # which makes the factor
         has_inverse = all(each.factor.has_all_coordinates for each in gram.active_sets)
         if self._is_inverted and has_inverse and gram.least_pivot > _LEAST_SINGLE_PIVOT:
@@ -123,6 +128,7 @@ class Head:
         return diagonal
 
     def step(self, x: Floats, gradient: Floats) -> Step:
+        _ = self.metric  # or the workers would wait for the factor
         return self.gram.step(x, gradient, Accuracy())
 
 

@@ -20,6 +20,8 @@ from adsaga._types import TINY, Floats, Indices
 
 #: Shards are alike if on average one gains less of the loss by itself. Sorted by label, they gain half.
 _SIMILAR_SHARDS = 0.05
+#: Of a block. A reply takes no longer than that, where the messages are affordable at all.
+_MOST_EARLY_SHARE = 0.25
 
 
 class _MovingHead:
@@ -32,7 +34,8 @@ class _MovingHead:
         self.messages_per_epoch = cluster.sizes.sum() / block
         self.at_once = max(layout.at_once, len(cluster.sizes) if rule.synchronous else 1)
         x, mean = x[head.columns], mean[head.columns]
-        self.server = server = rule.server(cluster.ledger, cluster.sizes, x.size, head.metric, 0, True)
+        # It gets its metric with its first step, so that the workers are built while that is factored.
+        self.server = server = rule.server(cluster.ledger, cluster.sizes, x.size, None, 0, True)
         server.begin_at(x, mean)
         if not cluster.shares_rows:
             server.defer_mean(cluster.sizes)
@@ -41,7 +44,7 @@ class _MovingHead:
             server.ages = _core.TableAges(cluster.sizes, x, not mean.any())
         n_steps = self.messages_per_epoch / (self.at_once if rule.synchronous else 1)
         n_pooled = int(n_steps / layout.head_steps)
-        self.pooled = _core.PooledMetric(head.metric, n_pooled) if n_pooled > 1 else None
+        self.pooled = _core.PooledMetric(x.size, n_pooled) if n_pooled > 1 else None
         self.pool_cost = head.step_cost / max(n_pooled, 1) * n_steps / self.messages_per_epoch
 
     def model(self) -> Floats:
@@ -107,7 +110,9 @@ class Phase:
             self._server = head_server
             build = partial(block_worker, keeps_table=True, run_length=layout.run_length)
         step_cost = self._head.pool_cost if self._head else 0.0
-        cluster.start(self._server, Plan(blocks, seed, build, step_cost, tiers), layout.at_once)
+        # A worker's copy lags by 1 - 1 / m of a block. An early start adds to that, up to one block in all.
+        early_share = 0.0 if rule.synchronous else min(1 / len(blocks), _MOST_EARLY_SHARE)
+        cluster.start(self._server, Plan(blocks, seed, build, step_cost, tiers, early_share), layout.at_once)
         self._share_changes()
         cluster.ledger.limit_lead(cluster.sizes, (layout.wary_lead or layout.lead) * MAX_LEAD)
         #: When the slowest worker, too, has shown what its rows are like. Only an empty table does that.
