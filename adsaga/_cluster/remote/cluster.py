@@ -179,7 +179,7 @@ class RemoteCluster(Shards):
             rank: _ENTRY_COST * share_of_pass * member.n_entries / max(len(member.sizes), 1)
             for rank, member in self._coordinator.members.items()
         }
-        loads[0] += MESSAGE_COST * len(self.sizes)
+        loads[0] += (MESSAGE_COST + plan.step_cost) * len(self.sizes)
         if not self._coordinator.members[0].sizes:
             loads[0] -= _SERVED_ALONE * share_of_pass
         return loads
