@@ -11,7 +11,7 @@ from adsaga._cached import cached_property
 from adsaga._encoding._kernels import fill_gaps
 from adsaga._encoding.cells import Cells, Tally, holds_hashes
 from adsaga._encoding.times import days_of, ticks_of
-from adsaga._encoding.words import TEXT, Words, spelled
+from adsaga._encoding.words import TEXT, Words, matches, spelled
 from adsaga._types import Floats
 
 #: Columns of text with up to so many rows are examined together, up to so many cells at once.
@@ -173,6 +173,16 @@ def column_of(array: pa.ChunkedArray, *, is_declared: bool, is_quoted: bool) -> 
         column = TextColumn(array.cast(TEXT), is_quoted) if form == "text" else TypedColumn(array, form)
     column.is_declared = is_declared
     return column
+
+
+def packed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Long text as a dictionary, as Parquet's comes, unless it is of numbers that seldom repeat."""
+    if len(cells) <= _SHORT or cells.type != TEXT:
+        return cells
+    head = cells[:_SHORT]
+    if 2 * len(head.unique()) > len(head) and matches(head, r"^-?\d*[.,]\d").any():
+        return cells
+    return pa.chunked_array([cells.dictionary_encode().combine_chunks()])
 
 
 def _with_gaps(numbers: pa.ChunkedArray) -> Floats:

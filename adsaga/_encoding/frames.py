@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from adsaga._cached import cached_property
-from adsaga._encoding.columns import Column, FiniteColumn, batch_text, column_of
+from adsaga._encoding.columns import Column, FiniteColumn, batch_text, column_of, packed
 from adsaga._encoding.schema import spelling
+from adsaga._encoding.threads import LEAST_SHARED_ROWS, for_each
 from adsaga._encoding.words import TEXT
 from adsaga._messages import DataError, listing
 from adsaga._types import Data
@@ -72,14 +73,13 @@ class Frame:
         """Those `as_levels` keep their type, since a float cannot hold every integer."""
         new = [at for at in positions if at not in self._columns]
         numeric = [at for at in new if at not in as_levels]
-        if plain := list(compress(numeric, self._are_plain(numeric))):
-            # Fetched at once: one by one, a table of genes takes seconds.
+        if self.n_rows < LEAST_SHARED_ROWS and (plain := list(compress(numeric, self._are_plain(numeric)))):
+            # Fetched at once, which copies them: one by one, a table of genes takes seconds.
             block = np.asarray(self._to_array(plain), np.float64).T
             for number in np.flatnonzero(np.isfinite(block).all(axis=1)).tolist():
                 self._columns[plain[number]] = FiniteColumn(block[number])
-        for at in new:
-            if at not in self._columns:
-                self._columns[at] = self._column(at)
+        others = [at for at in new if at not in self._columns]
+        self._columns.update(zip(others, for_each(self._column, others, self.n_rows), strict=True))
         batch_text([self._columns[at] for at in new if at not in as_levels])
         return [self._columns[at] for at in positions]
 
@@ -87,7 +87,7 @@ class Frame:
         try:
             array = self._to_arrow(at)
             cells = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
-            return column_of(cells, is_declared=pa.types.is_dictionary(array.type), is_quoted=True)
+            return column_of(packed(cells), is_declared=pa.types.is_dictionary(array.type), is_quoted=True)
         except (pa.ArrowException, TypeError, UnicodeError) as error:
             raise DataError(f"column {self.names[at]!r} holds neither numbers nor text ({error})") from error
 
@@ -141,6 +141,8 @@ class _Pandas(Frame):
 
 
 def _from_pandas(values: Any) -> pa.Array | pa.ChunkedArray:
+    if values.dtype == np.float64:  # with nulls in place of NaN, it would be copied to get those back
+        return pa.array(np.asarray(values))
     if hasattr(values.dtype, "fill_value"):  # a sparse column
         values = np.asarray(values)
     elif hasattr(values.dtype, "closed") or hasattr(values.dtype, "freq"):  # Arrow would lose their names

@@ -205,9 +205,15 @@ def _described_cross(
     return described(cross, summary, settings)
 
 
-def warn_of_twins(feature: Feature, notes: Notes) -> None:
-    if (levels := feature.get("categories")) and len(twins := levels.twins()):
-        first, second = (quote(levels[at]) for at in twins[:2])
+def first_twins(feature: Feature) -> list[str]:
+    """Two levels that differ only in their spelling, or none."""
+    levels = feature.get("categories")
+    return [levels[at] for at in levels.twins()[:2]] if levels else []
+
+
+def warn_of_twins(feature: Feature, twins: Sequence[str], notes: Notes) -> None:
+    if twins:
+        first, second = map(quote, twins)
         notes.warn(f"Column {quote(feature['name'])} has {first} and {second}, which count as two")
 
 
@@ -247,8 +253,8 @@ def learn_schema(
     crosses = crosses_of(features, settings)
     pairs = zip(features, statistics.columns[: len(features)], strict=True)
     columns = for_each(lambda pair: described(*pair, settings), pairs, statistics.n_rows)
-    for column in columns:
-        warn_of_twins(column, notes)
+    for column, twins in zip(columns, for_each(first_twins, columns, statistics.n_rows), strict=True):
+        warn_of_twins(column, twins, notes)
         if cause := identifiers(column):
             advice = notes.advice["ignore"]
             notes.warn(f"{cause.capitalize()} {{}}, which teaches nothing: {advice}", column["name"])

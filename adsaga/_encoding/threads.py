@@ -9,7 +9,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 #: With fewer rows, Python's own work, which threads cannot share, outweighs that of Arrow and NumPy.
-_LEAST_ROWS = 50_000
+LEAST_SHARED_ROWS = 50_000
 #: Starting them pays for the cells of so many columns of that length.
 _LEAST_COLUMNS = 64
 
@@ -42,5 +42,5 @@ def in_order(
 def _count_threads(n_rows: int, n_columns: int) -> int:
     import pyarrow as pa  # only now: LIBSVM text does without it
 
-    pays = n_rows >= _LEAST_ROWS and n_rows * n_columns >= _LEAST_ROWS * _LEAST_COLUMNS
+    pays = n_rows >= LEAST_SHARED_ROWS and n_rows * n_columns >= LEAST_SHARED_ROWS * _LEAST_COLUMNS
     return pa.cpu_count() if pays else 1

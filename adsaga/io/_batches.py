@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import accumulate
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from adsaga._encoding.columns import packed
 from adsaga._encoding.threads import for_each
 from adsaga._messages import DataError
 from adsaga.io._csv import read_csv_batches
@@ -21,7 +21,6 @@ from adsaga.io._typed_tables import read_array_batches, read_parquet_batches
 
 #: Smaller batches are joined up to this size, since each has its own dictionary of the same words.
 _JOINED_CELLS = 6_000_000
-_PROBED_ROWS = 4096
 
 
 def read_batches(part: Part, format: str, options: Options, team: Team, *, seek: bool) -> Iterator[Table]:
@@ -55,22 +54,7 @@ def read_heading(part: Part, format: str, options: Options, team: Team) -> Headi
 
 
 def _packed(table: Table) -> Table:
-    """With its text as dictionaries, as Parquet's comes, except for numbers that seldom repeat."""
-
-    def pack(column: pa.ChunkedArray) -> pa.ChunkedArray:
-        if column.type != pa.large_string():
-            return column
-        head = column[:_PROBED_ROWS]
-        is_varied = 2 * len(head.unique()) > len(head)
-        if is_varied and pc.any(pc.match_substring_regex(head, r"^-?\d*[.,]\d")).as_py():
-            return column
-        return pa.chunked_array([column.combine_chunks().dictionary_encode()])
-
-    return (
-        table
-        if table.n_rows <= _PROBED_ROWS
-        else table._replace(columns=for_each(pack, table.columns, table.n_rows))
-    )
+    return table._replace(columns=for_each(packed, table.columns, table.n_rows))
 
 
 def _joined(batches: list[Table]) -> Table:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from adsaga._encoding.threads import in_order
 from adsaga._messages import DataError, counted, quote
 from adsaga.io._csv_layout import Layout, find_layout
 from adsaga.io._dataset import Options
@@ -22,6 +23,8 @@ BLOCK_BYTES = 2**22
 #: A block has a cost for each column, so a table gets one more BLOCK_BYTES for each so many, up to a limit.
 _COLUMNS_A_BLOCK = 1024
 _MOST_BLOCKS_AT_ONCE = 8
+#: A guess, by which a file's size tells whether threads would pay.
+_BYTES_A_CELL = 4
 #: A row is taken for a repeat of the header if its first cells are the names.
 _NAMES_COMPARED = 3
 #: The label of a row of totals stands in one of the first columns.
@@ -52,8 +55,10 @@ def read_csv_batches(part: Part, options: Options, team: Team, *, seek: bool) ->
     # The file's last row of data has rules of its own, so rows are held until more data follows them.
     held = _Rows(parser.fields.empty_table(), np.empty(0, np.int64), np.empty(0, bool))
     end = None
-    for block in file.blocks(part, layout.begin, layout.syntax.end_of_records, size, seek=seek):
-        rows = parser.parse(block)
+    blocks = file.blocks(part, layout.begin, layout.syntax.end_of_records, size, seek=seek)
+    n_rows = (part.stop - part.start) // (_BYTES_A_CELL * layout.width)
+    for block, cells, misfits in in_order(parser.split, blocks, n_rows, layout.width):
+        rows = parser.rows_of(block, cells, misfits)
         if len(held.offsets) and not rows.is_blank.all():
             yield selector.data_of(held, ends_file=False)
             held = rows
@@ -75,9 +80,8 @@ class _Parser:
         self._has_warned_of_quotes = False
         self.fields = pa.schema([(str(position), pa.large_string()) for position in range(layout.width)])
 
-    def parse(self, block: TextChunk) -> _Rows:
-        """The rows of a block. An empty line is none, except in a table of one column."""
-        cells, misfits = self._split(block)
+    def rows_of(self, block: TextChunk, cells: pa.Table, misfits: list[Any]) -> _Rows:
+        """Of a block that is `split`. An empty line is none, except in a table of one column."""
         starts = self._record_starts(block, cells.num_rows + len(misfits))
         self._report_misfits(misfits, block.offset + starts)
         starts = np.delete(starts, [row.number - 1 for row in misfits])
@@ -96,8 +100,11 @@ class _Parser:
             raise self._file.error(cause, rows.offsets[is_too_long.argmax()])
         return rows
 
-    def _split(self, block: TextChunk) -> tuple[pa.Table, list[Any]]:
-        """The rows with the table's number of cells, and Arrow's `InvalidRow` for each of the others."""
+    def split(self, block: TextChunk) -> tuple[TextChunk, pa.Table, list[Any]]:
+        """The rows with the table's number of cells, and Arrow's `InvalidRow` for each of the others.
+
+        Any thread may call it.
+        """
         misfits: list[Any] = []
 
         def set_aside(row: Any) -> str:
@@ -120,7 +127,7 @@ class _Parser:
             ),
             csv.ConvertOptions(column_types=self.fields, check_utf8=False),
         )
-        return cells, misfits
+        return block, cells, misfits
 
     def _record_starts(self, block: TextChunk, n_records: int) -> np.ndarray:
         text = block.text

@@ -53,8 +53,8 @@ class Batches:
         while self._others and (batches := self._within(self._others[0], budget)) is not None:
             self.held += batches
             budget -= sum(map(_size, batches))
-            del self._others[0]
-            pa.default_memory_pool().release_unused()  # the text of a CSV file, now that it is packed
+            if formats[self._others.pop(0).source] == "csv":  # its text, now that it is packed
+                pa.default_memory_pool().release_unused()
         self._lengths: dict[int, int] = {}  # of the other parts, once they have been read
 
     def _read(self, part: Part, team: Team) -> Iterator[Table]:

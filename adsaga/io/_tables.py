@@ -28,7 +28,14 @@ from adsaga._encoding.schema import (
     terms_of,
 )
 from adsaga._encoding.settings import Settings
-from adsaga._encoding.statistics import Statistics, described, identifiers, learn_schema, warn_of_twins
+from adsaga._encoding.statistics import (
+    Statistics,
+    described,
+    first_twins,
+    identifiers,
+    learn_schema,
+    warn_of_twins,
+)
 from adsaga._encoding.strangers import Strangers
 from adsaga._encoding.words import NO_LABEL, TEXT, Words, among, tidy
 from adsaga._messages import counted, listing, quote
@@ -299,7 +306,7 @@ class TableReader:
         for feature, summary in zip(features[n_features:], statistics.columns[n_features:], strict=True):
             plain = {key: value for key, value in feature.items() if key != "role"}
             plain = described(plain, summary, Settings())
-            warn_of_twins(plain, team)
+            warn_of_twins(plain, first_twins(plain), team)
             if feature["role"] == "target":
                 schema["target"] = plain
             else:

@@ -35,7 +35,7 @@ def both_forms(frame, y, settings):
 
 @pytest.mark.parametrize("seed", range(18))
 def test_the_kernels_read_the_same_rows(seed, monkeypatch):
-    monkeypatch.setattr(threads, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(threads, "LEAST_SHARED_ROWS", 1)
     monkeypatch.setattr(writer, "_LEAST_ROWS_AT_ONCE", 1)
     monkeypatch.setattr(writer, "_ENTRIES_AT_ONCE", 200)
     coded, X = both_forms(*table(seed), SETTINGS[seed % 3])

@@ -102,7 +102,7 @@ def test_files_threads_and_saved_models_agree_with_the_frame(settings, tmp_path,
     model = ADSAGARegressor(alpha=0.1, encoder=Encoder(**settings)).fit(frame, frame.age**2)
     frame[:100].to_csv(tmp_path / "a.csv", index=False)
     frame[100:].to_parquet(tmp_path / "b.parquet", index=False)
-    monkeypatch.setattr(threads, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(threads, "LEAST_SHARED_ROWS", 1)
     data = read([tmp_path / "a.csv", tmp_path / "b.parquet"], with_target=False, **settings)
     assert data.feature_names == model.coef_names_.tolist()
     assert (model.encoder_.transform(frame) != data.X).nnz == 0

@@ -48,7 +48,7 @@ def little_memory(monkeypatch):
     monkeypatch.setattr(_files, "usable_bytes", lambda n_sharing: 1000)
     monkeypatch.setattr(_csv, "BLOCK_BYTES", 2000)
     monkeypatch.setattr(_batches, "_JOINED_CELLS", 600)
-    monkeypatch.setattr(_batches, "_PROBED_ROWS", 20)
+    monkeypatch.setattr("adsaga._encoding.columns._SHORT", 20)
     monkeypatch.setattr(_typed_tables, "BATCH_CELLS", 1)
     monkeypatch.setattr(writer, "_ENTRIES_AT_ONCE", 100)
     monkeypatch.setattr(cells, "_MANY_WORDS", 3)
