@@ -7,7 +7,7 @@ _SLEEP_SHARE = 1 / 16
 _SHORTEST_SLEEP = 2e-5
 LONGEST_SLEEP = 5e-3
 #: That a worker loses to a poll on its core, with the cache that it must fill again.
-_POLL_SECONDS = 1.5e-4
+_POLL_SECONDS = 1e-4
 
 
 def sleep_after(seconds_waited: float) -> float:

@@ -202,7 +202,8 @@ class ShardExecutor:
         for each in packets:
             self._outbox.put(each)
         running.worker.begin_next(running.early_share)
-        return []
+        # If it is now idle, it wakes the thread that awaits the replies, which polls less beside work.
+        return [Packet(Kind.HEARTBEAT)] if self._tasks[id(self.seating.places[seat][0])].empty() else []
 
     def _compute(self, running: _Running, state: Packet) -> list[Packet]:
         worker = running.worker
