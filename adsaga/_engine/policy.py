@@ -128,7 +128,8 @@ def next_choice(method: Method, settings: Settings, situation: Situation, outloo
         return None
     # A forecast is trusted for ten times as many epochs as it rests on.
     epochs_left = min(outlook.epochs_left, 10 * outlook.epochs)
-    local_cost = epochs_left * (costs.STEP_OVER_PASS * situation.pass_cost + costs.ROUND)
+    round_cost = costs.SMALL_ROUND if situation.n_workers == 1 else costs.ROUND
+    local_cost = epochs_left * (costs.STEP_OVER_PASS * situation.pass_cost + round_cost)
     if outlook.epochs + epochs_left > settings.max_iter and outlook.epochs > EASY_EPOCHS:
         local_cost = max(local_cost, costs.LAST_RESORT)
     reason = f"stochastic steps would need {outlook.epochs_left:.0f} more epochs"

@@ -5,6 +5,7 @@ it. An alpha then takes a few products, where a factor or the set-up of stochast
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from adsaga._types import Floats
 
 #: A complete form serves the path better if a fit by it costs less than so many products.
 _LEAST_PRODUCTS_OF_RIVAL = 100
-#: Unless its columns are a few categories', an alpha is left to other solvers if a row has over this many
-#: times the penalty's curvature, or if the one before took so many products.
-_MOST_STIFFNESS, _MOST_PRODUCTS = 2.0, 30
+#: Unless its columns are a few categories', the rest is left to other solvers after an alpha that took over
+#: so many products, and so is one that would take over the second.
+_MOST_PRODUCTS, _MOST_IN_TRIAL = 30, 90
 #: So many minima are extrapolated. More would magnify their errors beyond what they gain.
 _N_POINTS = 4
 
@@ -31,12 +32,10 @@ def follow_by_products(problem: Problem, x: Floats, alphas: Floats, settings: Se
     if not (problem.penalty and problem.penalty.is_smooth and len(problem.free_columns) <= 1):
         return
     shape, is_table = costs.Shape.of(problem), has_few_categories(problem)
-    is_penalised = problem.ridge > 0
-    stiffness = problem.curvature * (problem.squares[is_penalised] / problem.ridge[is_penalised]).sum()
     if not is_table:
-        alphas = alphas[stiffness < _MOST_STIFFNESS * problem.n_rows * alphas]
+        settings = replace(settings, max_iter=min(settings.max_iter, _MOST_IN_TRIAL))
     rival, _ = first_form(problem, shape, complete_only=True)
-    if not len(alphas) or (rival and rival.fit_cost < _LEAST_PRODUCTS_OF_RIVAL * shape.product_cost):
+    if rival and rival.fit_cost < _LEAST_PRODUCTS_OF_RIVAL * shape.product_cost:
         return
     newton = Newton(problem, problem.simplest(x), settings, forms=[by_products(problem, shape)])
     minima: dict[float, Floats] = {}

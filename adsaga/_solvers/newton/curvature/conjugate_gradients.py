@@ -73,11 +73,12 @@ class ConjugateGradients(Curvature):
     def _centring(self, solve: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
         """What all classes share changes no prediction, so only the penalty would bring a move there back."""
 
-        def centred(vector: Floats) -> Floats:
-            solution = solve(vector - vector.mean(axis=1, keepdims=True))
-            return solution - solution.mean(axis=1, keepdims=True)
+        def centred(vector: Floats) -> Floats:  # `mean` is several times slower along so short an axis
+            return vector - np.einsum("jk->j", vector)[:, None] / vector.shape[1]
 
-        return centred if self.problem.loss.couples_outputs else solve
+        return (
+            (lambda vector: centred(solve(centred(vector)))) if self.problem.loss.couples_outputs else solve
+        )
 
     def _product(self, direction: Floats) -> Floats:
         """With the loss's Hessian."""
