@@ -1,4 +1,4 @@
-"""A path under an L2 penalty that is strong enough to keep the Hessian well conditioned.
+"""A path under an L2 penalty, for as long as that keeps the Hessian well conditioned.
 
 One loop of conjugate gradients serves all alphas, each from a polynomial extrapolation of the minima before
 it. An alpha then takes a few products, where a factor or the set-up of stochastic steps would cost far more.
