@@ -21,6 +21,7 @@ from adsaga._estimators.open_grid import DECADES_AHEAD, OpenGrid, Stage
 from adsaga._estimators.residuals import Signal, signal_left
 from adsaga._estimators.scoring import NUMBERS_AT_ONCE, Models
 from adsaga._estimators.separation import find_separation
+from adsaga._solvers.newton.path_by_products import PathByProducts
 from adsaga._solvers.path import Fits, Path
 from adsaga._types import Floats, Labels
 
@@ -68,6 +69,7 @@ class Search:
         self._alphas: list[float] = []
         self._scores: list[Floats] = []  # for each stage, with a column for each scored fold
         self._latest: dict[int, Floats] = {}  # each fold's model, from which its next stage starts
+        self._by_products: dict[int, PathByProducts] = {}  # and what it has learned of its path
 
     def run(self, n_rows: int, n_columns: int) -> Curve:
         l1_ratio, objective, alphas, _, is_open, signal = self.candidates
@@ -157,6 +159,8 @@ class Search:
     def _fit_fold(self, index: int, alphas: Floats, findings: _Findings) -> _Task:
         """The models are scored all at once, unless they are too large to keep."""
         with self._path_on(index, self.settings) as (fold, path), closing(path.walk(alphas)) as walk:
+            if self.candidates.is_open:
+                path.by_products = self._by_products.setdefault(index, path.by_products)
             unscored: list[Fits] = []
             for fits in walk:
                 for alpha, warning in zip(fits.alphas.tolist(), fits.warnings, strict=True):

@@ -22,7 +22,7 @@ from adsaga._objective.iterate import Iterate
 from adsaga._solvers.base import Workspace
 from adsaga._solvers.linear import reports, situation_of
 from adsaga._solvers.newton import moments
-from adsaga._solvers.newton.path_by_products import follow_by_products
+from adsaga._solvers.newton.path_by_products import PathByProducts
 from adsaga._solvers.newton.solver import in_one_shard, minimise
 from adsaga._types import Floats, Labels
 
@@ -59,6 +59,7 @@ class Path:
         with one_blas_thread():
             self.problem = survey(cluster, objective, may_centre=settings.preconditioned, seed=settings.seed)
         self.x = self.problem.constant_model() if start is None else self.problem.centred(start)
+        self.by_products = PathByProducts()
         self.is_penalised = bool(self.problem.penalty)
 
     def walk(self, alphas: Floats) -> Generator[Fits, None, None]:
@@ -117,7 +118,7 @@ class Path:
     def _by_products(self, alphas: Floats) -> Iterator[list[Iterate]]:
         is_alone = self.cluster.shares_memory and self.cluster.concurrency == 1
         problem = in_one_shard(self.cluster, self.problem) if is_alone else self.problem
-        return self._in_runs(problem, follow_by_products(problem, self.x, alphas, self.settings))
+        return self._in_runs(problem, self.by_products.follow(problem, self.x, alphas, self.settings))
 
     def _on_rows(self, alphas: Floats) -> Iterator[list[Iterate]]:
         budget = policy.hessian_budget_of_path(situation_of(self.cluster, self.problem, self.x))

@@ -12,8 +12,9 @@ from adsaga import ADSAGAClassifier, ADSAGARegressor
 from adsaga._data.shard import Dataset
 from adsaga._engine import costs
 from adsaga._objective.losses.classes import Multinomial, SquaredHinge
+from adsaga._solvers.newton import path_by_products
 from adsaga._solvers.newton.curvature.conjugate_gradients import ConjugateGradients
-from adsaga._solvers.newton.path_by_products import _extrapolated
+from adsaga._solvers.newton.path_by_products import PathByProducts
 
 
 def with_categories(sizes=(900, 700), n_rows=12_000, is_nested=False):
@@ -132,5 +133,25 @@ def test_a_path_on_text_takes_a_few_products_for_each_alpha(n_classes, n_jobs, m
 
 
 def test_extrapolation_is_exact_for_a_cubic_and_wary_of_close_points():
-    assert _extrapolated({at: np.array([at**3]) for at in (4.0, 3.0, 2.0, 1.0)}, 0.0) == pytest.approx(0)
-    assert _extrapolated({1.0: np.array([5.0]), 0.999: np.array([6.0])}, 0.0) == 6
+    path = PathByProducts()
+    path._minima = {at: np.array([at**3]) for at in (4.0, 3.0, 2.0, 1.0)}
+    assert path._extrapolated(0.0) == pytest.approx(0)
+    path._minima = {1.0: np.array([5.0]), 0.999: np.array([6.0])}
+    assert path._extrapolated(0.0) == 6
+
+
+@pytest.mark.parametrize("most_passes", [5, np.inf])
+def test_a_search_in_stages_scores_as_single_fits_do_wherever_products_give_up(most_passes, monkeypatch):
+    random = np.random.default_rng(0)
+    X = normalize(sparse.random(900, 4000, 0.01, "csr", random_state=random))
+    y = X @ random.normal(0, 4, 4000) + random.logistic(size=900) > 0
+    paths, follow = [], PathByProducts.follow
+    monkeypatch.setattr(path_by_products, "_MOST_PASSES", most_passes)
+    monkeypatch.setattr(PathByProducts, "follow", lambda *given: paths.append(given[0]) or follow(*given))
+    train, test = np.arange(600), np.arange(600, 900)
+    results = adsaga.ADSAGAClassifierCV(cv=[(train, test)], tol=1e-9).fit(X, y).cv_results_
+    assert paths.count(paths[0]) > 1
+    assert paths[0]._has_given_up == (most_passes == 5)
+    for alpha, score in list(zip(results["param_alpha"], results["mean_test_score"], strict=True))[::-3]:
+        peer = LogisticRegression(C=1 / (600 * alpha), solver="newton-cg", tol=1e-10).fit(X[train], y[train])
+        assert -score == pytest.approx(log_loss(y[test], peer.predict_proba(X[test])), rel=1e-4)

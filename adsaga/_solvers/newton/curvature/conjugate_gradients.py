@@ -25,6 +25,8 @@ from adsaga._types import TINY, Floats, Indices
 _LEAST_GAIN = 0.05
 #: A move that kinks cut short is followed by one with at least this share of the diagonal added.
 _LEAST_DAMPING = 1e-5
+#: The diagonal takes a pass, and is kept until the rows' squared curvatures have moved by this share.
+_DRIFT = 0.07
 
 
 class ConjugateGradients(Curvature):
@@ -37,6 +39,7 @@ class ConjugateGradients(Curvature):
         self._gradient_length = 1.0  # of the latest proximal gradient step, in units of the preconditioner
         self._n_products = 0  # in this step
         self._damping = 0.0
+        self._size_at_diagonal = 0.0
         self._draw()
 
     def renewed(self, iterate: Iterate, source: Source) -> Self:
@@ -48,8 +51,12 @@ class ConjugateGradients(Curvature):
     def _draw(self) -> None:
         """The shards keep their rows' curvatures, and this keeps the Hessian's diagonal."""
         problem = self.problem
+        size = problem.shards.ask(_keep_curvatures, self.source)
+        # On free columns the diagonal also bounds what a step may have missed, so it must be fresh.
+        if len(problem.free_columns) <= 1 and abs(size - self._size_at_diagonal) < _DRIFT * size:
+            return
         self._diagonal = problem.curvature * problem.squares[:, None]
-        problem.shards.ask(_keep_curvatures, self.source)
+        self._size_at_diagonal = size
         # Huber's loss and the hinge are flat on some rows, but may not be one step later.
         if problem.loss.is_deviance and not problem.loss.is_quadratic:
             (sums,) = problem.shards.ask_by_column(_diagonal_sums, None)
@@ -180,13 +187,15 @@ class _CurvedRows:
     curvatures: Floats  # times the rows' weights
 
 
-def _keep_curvatures(shard: Shard, source: Source) -> None:
+def _keep_curvatures(shard: Shard, source: Source) -> float:
+    """Returns the sum of their squares."""
     kept = shard.state(_CurvedRows)
     vars(kept).clear()  # or two would be held at once
     curvature = source.compute(shard)
     kept.rows, kept.curvatures = curvature.rows, curvature.weighted(shard)
     if not (is_curved := np.einsum("ik->i", kept.curvatures) > 0).all():
         kept.rows, kept.curvatures = kept.rows[is_curved], kept.curvatures[is_curved]
+    return float(np.vdot(kept.curvatures, kept.curvatures))
 
 
 def _diagonal_sums(shard: Shard) -> tuple[Floats]:
