@@ -1,5 +1,7 @@
 """Tables with several large categories, which Newton's method fits by conjugate gradients."""
 
+from unittest.mock import create_autospec
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -13,6 +15,7 @@ from adsaga._data.shard import Dataset
 from adsaga._engine import costs
 from adsaga._objective.losses.classes import Multinomial, SquaredHinge
 from adsaga._solvers.newton import path_by_products
+from adsaga._solvers.newton.curvature import conjugate_gradients
 from adsaga._solvers.newton.curvature.conjugate_gradients import ConjugateGradients
 from adsaga._solvers.newton.path_by_products import PathByProducts
 
@@ -130,6 +133,22 @@ def test_a_path_on_text_takes_a_few_products_for_each_alpha(n_classes, n_jobs, m
         exact = LogisticRegression(C=1 / (900 * alphas[at]), solver="newton-cg", tol=1e-10).fit(X, y)
         least = log_loss(y, exact.predict_proba(X)) + alphas[at] * np.square(exact.coef_).sum() / 2
         assert -1e-12 <= path.objectives[at] - least <= path.dual_gaps[at] <= 1e-6 * least
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-4])
+def test_the_diagonal_outlasts_a_step_only_under_a_penalty(alpha, monkeypatch):
+    X, y = with_categories()
+    calls = []
+    for name in "_keep_curvatures", "_diagonal_sums":
+        spy = create_autospec(
+            getattr(conjugate_gradients, name), side_effect=getattr(conjugate_gradients, name)
+        )
+        monkeypatch.setattr(conjugate_gradients, name, spy)
+        calls.append(spy)
+    ADSAGARegressor(loss="gamma", alpha=alpha, tol=1e-10, n_jobs=1).fit(X, np.exp(y))
+    n_curvatures, n_diagonals = (spy.call_count for spy in calls)
+    assert n_diagonals > 1
+    assert (n_diagonals < n_curvatures) == (alpha > 0)
 
 
 def test_extrapolation_is_exact_for_a_cubic_and_wary_of_close_points():

@@ -11,8 +11,8 @@ _LEAST_OVERLAP = 2
 _LEAST_STORED = 2**22
 #: Each level of a tree is such a hop too, so rank 0 itself sends or takes this many bytes in all.
 _MOST_FLAT_BYTES = 5 * 10**7
-#: A rank 0 without rows has the time for this multiple of both.
-_WITHOUT_ROWS = 4
+#: A rank 0 that holds no rows has nothing else to do, so both limits are then this many times as high.
+_SCALE_WITHOUT_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Roster:
         holders = [rank for rank in ranks if members[rank].sizes]
         n_columns = max(members[rank].n_columns for rank in holders)
         counts = [members[rank].n_stored for rank in holders]
-        if sum(counts) > max(_LEAST_OVERLAP * n_columns, _LEAST_STORED * _spare_time(0 in holders)):
+        if sum(counts) > max(_LEAST_OVERLAP * n_columns, _LEAST_STORED * _limit_scale(0 in holders)):
             owners = ranks[1:]  # rank 0 has the whole vector to deal with
         else:
             owners = [] if min(counts) == n_columns else [0]
@@ -45,13 +45,13 @@ class Roster:
         return [(self.n_columns + 1) * part // len(self.owners) for part in range(len(self.owners) + 1)]
 
 
-def _spare_time(server_has_rows: bool) -> int:
-    return 1 if server_has_rows else _WITHOUT_ROWS
+def _limit_scale(server_has_rows: bool) -> int:
+    return 1 if server_has_rows else _SCALE_WITHOUT_ROWS
 
 
 def is_worth_a_tree(n_bytes: float, n_ranks: int, server_has_rows: bool = True) -> bool:
     """For what goes to so many ranks, or comes from each of them."""
-    return n_bytes * n_ranks > _MOST_FLAT_BYTES * _spare_time(server_has_rows)
+    return n_bytes * n_ranks > _MOST_FLAT_BYTES * _limit_scale(server_has_rows)
 
 
 def parent_in_tree(ranks: Sequence[int], rank: int) -> int | None:

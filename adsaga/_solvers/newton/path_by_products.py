@@ -28,14 +28,17 @@ _N_POINTS = 4
 
 
 class PathByProducts:
-    """It can follow one path in several stretches, as a search does."""
+    """Keeps the latest minima between calls of `follow`, since a search asks for a path in stretches."""
 
     def __init__(self) -> None:
         self._minima: dict[float, np.ndarray] = {}  # by log alpha; their errors are far above float32's
         self._has_given_up = False
 
     def follow(self, problem: Problem, x: Floats, alphas: Floats, settings: Settings) -> Iterator[Iterate]:
-        """The last iterate for each alpha, as far as this way suits. The penalty is for an alpha of 1."""
+        """Yields the certified iterate of each alpha in turn, and stops where other solvers should take over.
+
+        The problem's penalty is that for an alpha of 1.
+        """
         shape = costs.Shape.of(problem)
         if self._has_given_up or not _suits(problem, shape):
             return

@@ -79,13 +79,13 @@ class ConjugateGradients(Curvature):
 
     def _centring(self, solve: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
         """What all classes share changes no prediction, so only the penalty would bring a move there back."""
+        if not self.problem.loss.couples_outputs:
+            return solve
 
         def centred(vector: Floats) -> Floats:  # `mean` is several times slower along so short an axis
             return vector - np.einsum("jk->j", vector)[:, None] / vector.shape[1]
 
-        return (
-            (lambda vector: centred(solve(centred(vector)))) if self.problem.loss.couples_outputs else solve
-        )
+        return lambda vector: centred(solve(centred(vector)))
 
     def _product(self, direction: Floats) -> Floats:
         """With the loss's Hessian."""
@@ -188,7 +188,7 @@ class _CurvedRows:
 
 
 def _keep_curvatures(shard: Shard, source: Source) -> float:
-    """Returns the sum of their squares."""
+    """Returns the sum of the squared curvatures, which shows how far they have drifted."""
     kept = shard.state(_CurvedRows)
     vars(kept).clear()  # or two would be held at once
     curvature = source.compute(shard)
