@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
+from adsaga._cluster.mpi import backoff
 from adsaga._cluster.remote.codec import Codec
 from adsaga._cluster.remote.errors import Failure
 from adsaga._cluster.remote.packets import Kind
@@ -62,3 +63,12 @@ def test_any_error_arrives_as_a_built_in_one(error, kind, message):
     arrived = pickle.loads(pickle.dumps(Failure.of(error, "rank 2"))).exception()
     assert type(arrived) is kind
     assert str(arrived).startswith(message)
+
+
+def test_one_stall_leaves_the_polls_prompt_and_many_long_waits_make_them_rare():
+    usual = backoff.usual_wait_after(2e-4, seconds_waited=0.5)
+    assert backoff.sleep_after(usual) < 1e-4
+    for _ in range(10):
+        usual = backoff.usual_wait_after(usual, seconds_waited=0.5)
+    assert backoff.sleep_after(usual) == backoff.LONGEST_SLEEP
+    assert backoff.sleep_after(backoff.usual_wait_after(usual, seconds_waited=2e-4)) < 1e-4

@@ -14,6 +14,11 @@ def sleep_after(seconds_waited: float) -> float:
     return min(max(_SLEEP_SHARE * seconds_waited, _SHORTEST_SLEEP), LONGEST_SLEEP)
 
 
+def usual_wait_after(usual: float, seconds_waited: float) -> float:
+    """It falls at once and rises slowly, since a rank that wakes from a stall has many prompt packets."""
+    return min(seconds_waited, 2 * usual + _SHORTEST_SLEEP / _SLEEP_SHARE)
+
+
 def sleep_beside_work(seconds_between_packets: float) -> float:
     """Where polls take a core from a worker. They then cost it as much as sleep costs a packet's sender."""
     return min(math.sqrt(2 * _POLL_SECONDS * seconds_between_packets), LONGEST_SLEEP)

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Collection, Iterable
 from typing import NoReturn
 
-from adsaga._cluster.mpi.backoff import sleep_after, sleep_beside_work
+from adsaga._cluster.mpi.backoff import sleep_after, sleep_beside_work, usual_wait_after
 from adsaga._cluster.mpi.channel import Channel
 from adsaga._cluster.mpi.signals import Signals
 from adsaga._cluster.mpi.transfers import Transfer, Transfers
@@ -63,7 +63,7 @@ class MpiEndpoint(Endpoint):
         if packet.kind == Kind.PING:  # the next should time the wire, and not this rank's sleep
             self._usual_wait = 0.0
         elif packet.source != self.rank:
-            self._usual_wait += (time.monotonic() - began - self._usual_wait) / 4
+            self._usual_wait = usual_wait_after(self._usual_wait, time.monotonic() - began)
         return packet
 
     def link_with(self, ranks: Iterable[int]) -> None:
