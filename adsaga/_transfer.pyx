@@ -4,8 +4,7 @@ cimport cython
 
 import numpy as np
 
-from libc.math cimport fabs
-from libc.stdint cimport int8_t, int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 
 cdef extern from *:
     int count_bits "__builtin_popcountll" (uint64_t) noexcept nogil
@@ -15,8 +14,6 @@ ctypedef fused Index:
     int32_t
     int64_t
 
-
-# Sets of columns.
 
 @cython.final
 cdef class ColumnSet:
@@ -97,100 +94,3 @@ def add_differences(
         for t in range(rows.shape[0]):
             for k in range(total.shape[1] if rows[t] >= 0 else 0):
                 total[rows[t], k] += after[t, k] - before[t, k]
-
-
-# Changes in 8 bits, with error feedback (Seide et al., "1-bit stochastic gradient descent and its application
-# to data-parallel distributed training of speech DNNs", 2014).
-#
-# Both ends of a link keep `agreed`, the sum of all that has passed on it in either direction. A sender rounds
-# the difference between its own values and `agreed`, so what one message rounds away is part of the next.
-
-cdef enum:
-    GROUP = 64  # changes that share a scale
-    LARGEST_STEP = 127
-
-
-cdef struct Group:
-    double scale
-    int8_t steps[GROUP]
-
-
-cdef inline void round_group(
-    const double *values, double *agreed, Py_ssize_t count, Group *group
-) noexcept nogil:
-    cdef Py_ssize_t t
-    cdef double largest[4]  # several, so that no comparison waits for the one before
-    cdef double changes[GROUP]
-    cdef double inverse
-    cdef int32_t step
-    for t in range(count):
-        changes[t] = values[t] - agreed[t]
-    for t in range(count, GROUP):
-        changes[t] = 0
-    largest[:] = [1e-300, 0, 0, 0]  # the floor keeps the inverse finite
-    for t in range(GROUP):
-        largest[t & 3] = max(largest[t & 3], fabs(changes[t]))
-    group.scale = max(largest[0], largest[1], largest[2], largest[3]) / <double> LARGEST_STEP
-    inverse = 1 / group.scale
-    for t in range(GROUP):
-        step = <int32_t> (changes[t] * inverse + 128.5) - 128  # the cast rounds down what is positive
-        group.steps[t] = step
-        changes[t] = group.scale * step
-    for t in range(count):
-        agreed[t] += changes[t]
-
-
-cdef inline void add_group(const Group *group, Py_ssize_t count, double *values) noexcept nogil:
-    cdef Py_ssize_t t
-    cdef double scale = group.scale
-    for t in range(count):
-        values[t] += scale * group.steps[t]
-
-
-def packed_size(Py_ssize_t count):
-    """The bytes that so many changes take."""
-    return (count + GROUP - 1) // GROUP * sizeof(Group)
-
-
-def pack_changes(const double[::1] values, double[::1] agreed):
-    """The bytes of values - agreed, rounded. What they stand for is added to `agreed`."""
-    cdef Py_ssize_t g, count = values.shape[0]
-    packed = np.empty(packed_size(count), np.uint8)
-    cdef unsigned char[::1] raw = packed
-    cdef Group *groups = <Group *> &raw[0]
-    with nogil:
-        for g in range((count + GROUP - 1) // GROUP):
-            round_group(&values[g * GROUP], &agreed[g * GROUP], min(GROUP, count - g * GROUP), groups + g)
-    return packed
-
-
-def add_changes(const unsigned char[::1] packed, double[::1] values, double[::1] agreed, double[::1] tally):
-    """Add packed changes to all three."""
-    cdef Py_ssize_t g, size, count = values.shape[0]
-    cdef const Group *groups = <const Group *> &packed[0]
-    with nogil:
-        for g in range((count + GROUP - 1) // GROUP):
-            size = min(GROUP, count - g * GROUP)
-            add_group(groups + g, size, &values[g * GROUP])
-            add_group(groups + g, size, &agreed[g * GROUP])
-            add_group(groups + g, size, &tally[g * GROUP])
-
-
-def serve_changes(
-    const unsigned char[::1] packed, double[::1] totals, const int32_t[::1] places, double[::1] agreed
-):
-    """Add packed changes to totals[places], and return the packed changes that others have made there."""
-    cdef Py_ssize_t g, t, size, count = places.shape[0]
-    cdef const Group *groups = <const Group *> &packed[0]
-    reply = np.empty(packed.shape[0], np.uint8)
-    cdef unsigned char[::1] raw = reply
-    cdef double values[GROUP]
-    with nogil:
-        for g in range((count + GROUP - 1) // GROUP):
-            size = min(GROUP, count - g * GROUP)
-            for t in range(size):
-                values[t] = totals[places[g * GROUP + t]] + groups[g].scale * groups[g].steps[t]
-                totals[places[g * GROUP + t]] = values[t]
-            add_group(groups + g, size, &agreed[g * GROUP])
-            round_group(values, &agreed[g * GROUP], size, <Group *> &raw[0] + g)
-    return reply

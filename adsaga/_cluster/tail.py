@@ -128,7 +128,7 @@ class TailCopy:
         """Those that are due after a block."""
         messages = []
         for number, link in self._due():
-            parts = [_transfer.pack_changes(self._sums[link.rows].ravel(), self._agreed[link.rows].ravel())]
+            parts = [_core.pack_changes(self._sums[link.rows].ravel(), self._agreed[link.rows].ravel())]
             if link.positions is not None:
                 shape = np.array([link.part.stop - link.part.start, self._sums.shape[1]], np.int64)
                 parts += [shape.view(np.uint8), link.positions.view(np.uint8)]
@@ -141,7 +141,7 @@ class TailCopy:
     def take_reply(self, number: int, reply: Bytes) -> None:
         link = self._links[number]
         arrays = self._sums, self._agreed, self._received
-        _transfer.add_changes(reply, *(array[link.rows].ravel() for array in arrays))
+        _core.add_changes(reply, *(array[link.rows].ravel() for array in arrays))
         link.is_awaited = False
 
     def add_own_changes(self, total: Floats, columns: Numbers, n_head: int) -> None:
@@ -155,19 +155,17 @@ class TailServer:
 
     def __init__(self) -> None:
         self._totals: dict[int, Floats] = {}  # of all workers' changes, by slice
-        self._links: dict[tuple[int, int], tuple[Numbers, Floats]] = {}  # a worker's places, and `agreed`
+        self._links: dict[tuple[int, int], tuple[Numbers, Floats]] = {}  # a worker's rows, and `agreed`
 
     def serve(self, worker: int, number: int, parts: Sequence[Bytes]) -> Bytes:
         """Take a worker's message on a slice, and return the reply."""
         if len(parts) > 1:
             size, width = parts[1].view(np.int64).tolist()
-            places = parts[2].view(np.int32)
-            if width > 1:
-                places = (places[:, None] * width + np.arange(width, dtype=np.int32)).ravel()
+            rows = parts[2].view(np.int32)
             if number not in self._totals:
-                self._totals[number] = np.zeros(size * width)
-            self._links[worker, number] = places, np.zeros(len(places))
-        return _transfer.serve_changes(parts[0], self._totals[number], *self._links[worker, number])
+                self._totals[number] = np.zeros((size, width))
+            self._links[worker, number] = rows, np.zeros(len(rows) * width)
+        return _core.serve_changes(parts[0], self._totals[number], *self._links[worker, number])
 
 
 class SharedTail:

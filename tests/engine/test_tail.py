@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from adsaga import _transfer
+from adsaga import _core, _transfer
 from adsaga._cluster import tail
 from adsaga._engine.cluster import Tiers
 
@@ -27,8 +27,8 @@ def test_what_a_message_rounds_away_is_part_of_the_next(scale):
     agreed, received, *others = np.zeros((4, 1000))
     error = np.abs(values).max()
     for _ in range(5):
-        packed = _transfer.pack_changes(values, agreed)
-        _transfer.add_changes(packed, received, *others)
+        packed = _core.pack_changes(values, agreed)
+        _core.add_changes(packed, received, *others)
         np.testing.assert_array_equal(received, agreed)
         error /= 250
         assert np.abs(received - values).max() <= error

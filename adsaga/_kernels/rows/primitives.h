@@ -346,6 +346,7 @@ TARGET static void PRIMITIVE(exp_nonpositive)(double *restrict values, ptrdiff_t
 }
 
 #include "softmax.h"
+#include "changes.h"
 
 /* out = exp(log_level + rate * distance) - level, without cancellation. A level may also be given as 0. */
 TARGET static void PRIMITIVE(growth)(const double *restrict levels, const double *restrict log_levels,
@@ -442,4 +443,6 @@ static const Primitives PRIMITIVE(primitives) = {
     PRIMITIVE(sum),
     PRIMITIVE(prox),
     PRIMITIVE(exchange),
+    PRIMITIVE(round_changes),
+    PRIMITIVE(add_changes),
 };

@@ -20,6 +20,13 @@ typedef struct {
     ptrdiff_t length;
 } Row;
 
+/* Changes on their way between ranks, which share a scale. */
+enum { GROUP_SIZE = 64 };
+typedef struct {
+    double scale;
+    int8_t steps[GROUP_SIZE];
+} ChangeGroup;
+
 typedef struct {
     const char *name;
     double (*dot)(const Row *, const double *);
@@ -57,6 +64,8 @@ typedef struct {
     void (*sum)(const double *, const double *, ptrdiff_t, double *);
     void (*prox)(const double *, ptrdiff_t, double, double, double, double *);
     void (*exchange)(double *, double *, double *, ptrdiff_t, double *);
+    void (*round_changes)(const double *, double *, ptrdiff_t, ChangeGroup *);
+    void (*add_changes)(const ChangeGroup *, ptrdiff_t, double *const *, int);
 } Primitives;
 
 static inline void prefetch(const void *address) {

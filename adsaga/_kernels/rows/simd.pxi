@@ -11,6 +11,12 @@ cdef extern from "_kernels/rows/simd.h" nogil:
         const int32_t *columns
         Py_ssize_t length
 
+    enum:
+        GROUP_SIZE
+
+    ctypedef struct ChangeGroup:
+        pass
+
     ctypedef struct Primitives:
         const char *name
         double (*dot)(const Row *, const double *) noexcept nogil
@@ -68,6 +74,8 @@ cdef extern from "_kernels/rows/simd.h" nogil:
         void (*sum)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*prox)(const double *, Py_ssize_t, double, double, double, double *) noexcept nogil
         void (*exchange)(double *, double *, double *, Py_ssize_t, double *) noexcept nogil
+        void (*round_changes)(const double *, double *, Py_ssize_t, ChangeGroup *) noexcept nogil
+        void (*add_changes)(const ChangeGroup *, Py_ssize_t, double **, int) noexcept nogil
 
     Primitives choose_primitives(bint force_portable)
     void prefetch(const void *address)
