@@ -24,6 +24,11 @@ _OPENING_ROWS_PER_COEFFICIENT = 90
 _EPOCHS_OF_CLASSES = 10
 #: A solver that should end within this many epochs is left alone.
 EASY_EPOCHS = 15
+#: Between processes a pass has at least so many messages. With fewer, the delay would call for caps on the
+#: tail under which it lags.
+LEAST_DELAYED_MESSAGES = 24
+#: Local steps hardly ever end a fit in fewer epochs.
+_FEWEST_EPOCHS = 7
 #: Messages may add this share to a worker's time.
 MESSAGE_OVERHEAD = 0.1
 
@@ -59,6 +64,7 @@ class Situation:
     row_stiffness: float = 0.0  # how strongly an average row's local step would act back on it, without caps
     is_one_step: bool = False  # whether a Hessian would be exact and constant, so that one step ends the fit
     has_kernels: bool = True  # whether stochastic steps can take the penalty
+    products_cost: float = math.inf  # by the clock, of conjugate gradients between processes, if foreseeable
 
 
 @dataclass(frozen=True)
@@ -94,8 +100,11 @@ def first_choice(settings: Settings, situation: Situation) -> Choice:
     is_local = not is_cheap or (is_few and not is_cheap_hessian(situation.coupled_cost, situation.pass_cost))
     if settings.may_skip_stochastic_steps and (is_few or situation.shares_memory):
         rival = _local_steps_cost(situation) if is_local else 10 * costs.NEGLIGIBLE
-        if situation.newton_cost < rival and settings.max_iter >= situation.newton_epochs:
+        may_finish = settings.max_iter >= situation.newton_epochs
+        if may_finish and situation.newton_cost < rival:
             return Choice(Method.NEWTON, f"that should take {costs.in_words(situation.newton_cost)}")
+        if may_finish and is_local and _least_cost_by_messages(situation) > situation.products_cost:
+            return Choice(Method.NEWTON, "its few rounds should take less time than local steps' messages")
     if is_local and settings.rule.allows_local_steps and not situation.shares_rows:
         return Choice(
             Method.HEAD_AND_TAIL, price if not is_cheap else "a Hessian that relates the classes is costly"
@@ -161,6 +170,12 @@ def _local_steps_cost(situation: Situation) -> float:
     if situation.row_stiffness:
         epochs = min(_EPOCHS_OF_CLASSES + 2 * situation.row_stiffness, 2 * epochs)
     return epochs * (costs.STEP_OVER_PASS * situation.pass_cost + costs.ROUND)
+
+
+def _least_cost_by_messages(situation: Situation) -> float:
+    """By the clock, of local steps between processes. On a short job it is nearly all messages."""
+    steps = costs.STEP_OVER_PASS * situation.pass_cost / situation.n_workers
+    return _FEWEST_EPOCHS * (steps + LEAST_DELAYED_MESSAGES * costs.BETWEEN_PROCESSES.handling)
 
 
 def _prefers_full_steps(settings: Settings, situation: Situation) -> bool:

@@ -21,15 +21,20 @@ from adsaga._engine.stopping import Progress, Stopping
 from adsaga._objective.iterate import Iterate
 from adsaga._solvers.base import LinearSolver, Workspace
 from adsaga._solvers.newton import proof
-from adsaga._solvers.newton.forms import may_prune
+from adsaga._solvers.newton.curvature.conjugate_gradients import ConjugateGradients
+from adsaga._solvers.newton.forms import Form, may_prune
 from adsaga._solvers.newton.hidden_gain import huge_columns
 from adsaga._solvers.newton.loop import Newton
 from adsaga._solvers.newton.solver import NewtonSolver, forecast
 from adsaga._solvers.paper.adaptive import AdaptiveStep, PreconditionedSgd
 from adsaga._solvers.paper.fixed_step import FixedStep, TheoryStep
 from adsaga._solvers.stochastic.solver import Adsaga
-from adsaga._solvers.stochastic.tail import row_stiffness
+from adsaga._solvers.stochastic.tail import greatest_stiffness, row_stiffness
 from adsaga._types import Floats
+
+#: Conjugate gradients take so many products, times the fourth root of the stiffest column's stiffness. That
+#: holds within a factor of two on text and on logs, for stiffnesses from 1 to a million.
+_FEWEST_PRODUCTS = 9
 
 SOLVERS: dict[Method, Callable[[Workspace, Floats], LinearSolver]] = {
     Method.FIXED_STEP: FixedStep,
@@ -105,7 +110,17 @@ def situation_of(cluster: Cluster, problem: Problem, x: Floats) -> policy.Situat
         row_stiffness=row_stiffness(problem) if shape.coupled and problem.penalty.table else 0.0,
         is_one_step=shape.is_constant and shape.sample_size == shape.n_rows,
         has_kernels=problem.penalty.table is not None,
+        products_cost=_products_cost(cluster, problem, shape, newton),
     )
+
+
+def _products_cost(cluster: Cluster, problem: Problem, shape: costs.Shape, newton: Form) -> float:
+    """See `Situation`. Kinks and many classes take far more products than the columns' stiffness tells."""
+    is_foreseeable = newton.kind is ConjugateGradients and problem.penalty.is_smooth and not shape.coupled
+    if cluster.shares_memory or len(cluster.sizes) == 1 or not is_foreseeable:
+        return np.inf
+    of_round = shape.product_cost / len(cluster.sizes) + costs.BETWEEN_PROCESSES.of(problem.size)
+    return _FEWEST_PRODUCTS * (1 + greatest_stiffness(problem)) ** 0.25 * of_round
 
 
 class _Fit:

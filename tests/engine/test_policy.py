@@ -15,6 +15,7 @@ COSTLY = replace(NARROW, hessian_cost=500 * PASS, newton_cost=150 * PASS)
 WIDE = replace(COSTLY, hessian_cost=math.inf)
 MANY = replace(NARROW, n_workers=16)
 CLASSES = replace(COSTLY, newton_cost=80 * PASS, row_stiffness=100)
+SHORT = Situation(2, False, False, 1e6, math.inf, newton_cost=2e8, products_cost=2e7)
 
 
 @pytest.mark.parametrize(
@@ -32,6 +33,10 @@ CLASSES = replace(COSTLY, newton_cost=80 * PASS, row_stiffness=100)
         ({}, replace(WIDE, newton_cost=20 * PASS, shares_memory=False), Method.NEWTON),
         ({"solver": "stochastic"}, replace(NARROW, newton_cost=1e6), Method.ALL_HEAD),
         ({"block_size": 8}, replace(NARROW, newton_cost=1e6), Method.ALL_HEAD),
+        ({}, SHORT, Method.NEWTON),
+        ({}, replace(SHORT, products_cost=2e8), Method.HEAD_AND_TAIL),
+        ({}, replace(SHORT, n_workers=16), Method.HEAD_AND_TAIL),
+        ({"solver": "stochastic"}, SHORT, Method.HEAD_AND_TAIL),
         ({}, COSTLY, Method.HEAD_AND_TAIL),
         ({}, WIDE, Method.HEAD_AND_TAIL),
         ({}, replace(NARROW, coupled_cost=50 * PASS, newton_cost=200 * PASS), Method.HEAD_AND_TAIL),

@@ -57,9 +57,16 @@ def test_regression_on_unscaled_columns(comm, l1_ratio):
     np.testing.assert_array_equal(model.coef_ == 0, oracle.coef_ == 0)
 
 
-def test_wide_sparse_rows(comm):
+@pytest.mark.parametrize(
+    ("solver", "n_full_columns", "used"),
+    [("stochastic", 0, "stochastic"), ("auto", 0, "newton"), ("auto", 1, "stochastic")],
+)
+def test_wide_sparse_rows_take_full_steps_unless_a_column_is_stiff(comm, solver, n_full_columns, used):
     X, y = wide()
-    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=1e-3), *share(comm, X, y)), X, y, 1e-3)
+    X = sparse.hstack([X, np.random.default_rng(1).normal(0, 30, (len(y), n_full_columns))], "csr")
+    model = adsaga.mpi.fit(ADSAGAClassifier(alpha=1e-3, solver=solver), *share(comm, X, y))
+    assert_optimal(model, X, y, 1e-3)
+    assert next(iter(model.epochs_by_solver_)) == used
 
 
 @pytest.mark.parametrize("idle_rank", [0, 2])
@@ -238,7 +245,8 @@ def test_messages_longer_than_a_chunk(comm, monkeypatch, problem):
 
     monkeypatch.setattr(transfers, "CHUNK_BYTES", 60 if problem is labelled else 9999)
     X, y = problem()
-    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
+    model = ADSAGAClassifier(alpha=ALPHA, solver="auto" if problem is labelled else "stochastic")
+    assert_optimal(adsaga.mpi.fit(model, *share(comm, X, y)), X, y)
 
 
 @pytest.mark.parametrize(("problem", "depth"), [(labelled, 2), (wide, 1)])
@@ -256,9 +264,10 @@ def test_computing_while_messages_travel_is_not_for_local_steps(comm, monkeypatc
 
 
 @pytest.mark.ranks(2, env=_OVER_TCP)
-def test_over_tcp_on_loopback(comm):
+@pytest.mark.parametrize("solver", ["stochastic", "newton"])
+def test_over_tcp_on_loopback(comm, solver):
     X, y = wide(n_columns=30_000)  # messages too long to go in one piece
-    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA), *share(comm, X, y)), X, y)
+    assert_optimal(adsaga.mpi.fit(ADSAGAClassifier(alpha=ALPHA, solver=solver), *share(comm, X, y)), X, y)
 
 
 @pytest.mark.parametrize("dense_rank", [None, 2])

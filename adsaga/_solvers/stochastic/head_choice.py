@@ -36,8 +36,6 @@ _ROWS_PER_COLUMN, _LEAST_SHARE = 20, 0.02
 _MOST_CELLS = 4096**2
 #: Messages are sent up to this many a pass while they are cheap, and up to the other at any price.
 _USEFUL_MESSAGES, _MOST_MESSAGES = 48, 1024
-#: With fewer, a delay would call for caps on the tail under which it lags.
-_LEAST_DELAYED_MESSAGES = 24
 #: Beyond this stiffness of the tail's rows, they are too slow to answer for a head to be of use.
 _STIFFEST_ROWS = 30.0
 #: So many of the stiffest columns are probed, and are related if others nearly explain this share of them.
@@ -184,7 +182,7 @@ def _weigh(
         _USEFUL_MESSAGES,
     )
     if workers.is_delayed:
-        cheap = max(cheap, _LEAST_DELAYED_MESSAGES)
+        cheap = max(cheap, policy.LEAST_DELAYED_MESSAGES)
     longest = _ROW_NOISE * n_rows / len(columns)
     keeping_up = _LOG_OF_FALL * stiffness / _epochs(row_stiffness)
     needed = max(min(keeping_up, longest), _LEAST_LENGTH) / LENGTH_UNDER_WAY

@@ -69,6 +69,12 @@ def row_stiffness(problem: Problem) -> float:
     return settled_curvature(problem) * length / problem.n_rows
 
 
+def greatest_stiffness(problem: Problem) -> float:
+    """Of any column but the intercept's, with the step 1 / l2. One without a penalty makes it huge."""
+    ratios = problem.squares[:-1] / np.maximum(problem.ridge[:-1], TINY**0.5)
+    return settled_curvature(problem) * float(ratios.max(initial=0))
+
+
 def _column_cap(problem: Problem) -> float:
     """The cap at which one column adds `_COLUMN_STIFFNESS` to an average row's."""
     return settled_curvature(problem) / (_COLUMN_STIFFNESS * problem.n_rows)
