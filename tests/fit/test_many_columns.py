@@ -172,11 +172,12 @@ def test_any_block_size(block_size, n_columns):
 
 
 @pytest.mark.parametrize(("shift", "run_length"), [(0, sharing.RUN_LENGTH), (1, 1)])
-def test_neighbours_are_visited_together_only_where_the_mean_row_is_soft(shift, run_length):
+@pytest.mark.parametrize("n_rows", [20_000, 60_000])  # the intercept's own stiffness grows with them
+def test_neighbours_are_visited_together_only_where_the_mean_row_is_soft(n_rows, shift, run_length):
     random = np.random.default_rng(0)
-    X = sparse.random(20_000, 20_000, 2e-3, "csr", random_state=random, data_rvs=random.standard_normal)
+    X = sparse.random(n_rows, 20_000, 2e-3, "csr", random_state=random, data_rvs=random.standard_normal)
     X.data += shift
-    cluster = ThreadCluster(Dataset(X, np.arange(20_000) % 2, np.ones(20_000)), 1, 1)
+    cluster = ThreadCluster(Dataset(X, np.arange(n_rows) % 2, np.ones(n_rows)), 1, 1)
     problem = survey(cluster, Objective("log_loss", ElasticNet(0.0, 1e-5), True, True), may_centre=True)
     solver = Adsaga(Workspace(cluster, Settings(), problem), problem.constant_model(), has_tail=True)
     assert solver.layout.run_length == run_length

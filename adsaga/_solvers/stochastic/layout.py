@@ -204,8 +204,10 @@ def _joined(
 ) -> Layout:
     problem, length = tail.problem, choice.length
     may_run = _is_large_and_sparse(problem) and problem.penalty.is_smooth
-    # Rows that always follow each other pass on their errors along a stiff mean row.
-    is_soft = tail.deflation or has_rare_classes(problem) or tail.mean_stiffness() < 5 * _SOFT_MEAN
+    # Rows that always follow each other pass on their errors along a stiff mean row. The intercept's step is
+    # too short for that, unless the columns are stiff too.
+    is_soft = tail.deflation or has_rare_classes(problem)
+    is_soft = is_soft or tail.mean_stiffness(with_intercept=False) < 5 * _SOFT_MEAN
     run_length = RUN_LENGTH if may_run and is_soft else 1
     head_steps = choice.messages * min(at_once, 2)
     return Layout(

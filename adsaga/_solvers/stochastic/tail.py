@@ -200,11 +200,11 @@ class Tail:
         """The same as a count of `columns`."""
         return int(self.bounds[self.n_pulled_tiers])
 
-    def mean_stiffness(self) -> float:
+    def mean_stiffness(self, with_intercept: bool = True) -> float:
         """Along the tail's mean row, before any deflation."""
         terms = self.steps * self.problem.means**2
         terms[self.columns[: self.n_head]] = 0
-        return output_curvature(self.problem) * float(terms.sum())
+        return output_curvature(self.problem) * float((terms if with_intercept else terms[:-1]).sum())
 
     def deflated(self, level: float, least_share: float) -> "Tail":
         """Bring the stiffness along the mean row down to this level. On sparse rows no other is near it."""
