@@ -116,7 +116,7 @@ def path(
             else objective
         )
         walker = Path(cluster, first, settings)
-        grid = asked.alphas(walker) if isinstance(asked, Grid) else asked
+        grid = asked.alphas(walker, dataset.X.shape[1]) if isinstance(asked, Grid) else asked
         walk = walker.walk(grid)
         if automatic:
             walk = _fits_with_parameters(cluster, objective, settings, grid, values)

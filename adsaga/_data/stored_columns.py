@@ -17,6 +17,10 @@ from adsaga._data.shard import Shard
 _MOST_ENTRIES_PER_SAVED_COLUMN = 20
 
 
+def pays_to_renumber(n_entries: int, n_saved_columns: int) -> bool:
+    return n_entries < _MOST_ENTRIES_PER_SAVED_COLUMN * n_saved_columns
+
+
 def _stored_indices(matrix: _core.Matrix, start: int, stop: int) -> np.ndarray:
     """The column of each entry in some rows of a sparse matrix."""
     _, indices, starts = matrix.arrays
@@ -46,7 +50,7 @@ class StoredColumns:
             indices = [_stored_indices(matrix, 0, matrix.n_rows) for matrix in matrices]
             stored = _transfer.ColumnSet(self.n_columns + 1, [*indices, np.array([self.n_columns])])
             self._members = stored.members
-            if self.n_entries < _MOST_ENTRIES_PER_SAVED_COLUMN * (self.n_columns + 1 - len(stored.members)):
+            if pays_to_renumber(self.n_entries, self.n_columns + 1 - len(stored.members)):
                 self._set = stored
                 self.count = len(stored.members) - 1
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from inspect import signature
@@ -28,6 +28,7 @@ from adsaga._engine.settings import Settings
 from adsaga._engine.stopping import Progress
 from adsaga._estimators import automatic, inference
 from adsaga._estimators.by_column import bounds_of, factors_of, groups_of
+from adsaga._estimators.empty_columns import KeptColumns, without_empty_columns
 from adsaga._estimators.inputs import Columns, checked_weights, rows_to_predict, training_rows
 from adsaga._estimators.jobs import local_cluster
 from adsaga._estimators.memo import Memo
@@ -88,6 +89,7 @@ class LinearEstimator(BaseEstimator):
     intercept_: Any
     has_offset_: bool
     _bar: Bar | None = None
+    _kept = KeptColumns()
     _memo = Memo()  # a server that may be lost puts another on its own copy of the estimator
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
@@ -144,9 +146,10 @@ class LinearEstimator(BaseEstimator):
             settings = self._settings()
             self._warn_of_idle_parameters()
             dataset = self._dataset(X, y, sample_weight, offset)
-            with local_cluster(dataset, self.n_jobs, settings) as cluster, self._display() as display:
-                progress = self._solve(cluster, settings, self._warm_start, *display)
-        self._adopt(progress, worker_report(cluster, progress))
+            with self._without_empty_columns(dataset, settings) as dataset:
+                with local_cluster(dataset, self.n_jobs, settings) as cluster, self._display() as display:
+                    progress = self._solve(cluster, settings, self._warm_start, *display)
+                self._adopt(progress, worker_report(cluster, progress))
         self._warn_if_cut_short(progress)
         return self
 
@@ -175,6 +178,18 @@ class LinearEstimator(BaseEstimator):
         except BaseException:
             self.__dict__ = before
             raise
+
+    @contextmanager
+    def _without_empty_columns(self, dataset: Dataset, settings: Settings) -> Iterator[Dataset]:
+        """Meanwhile the objective and the start are for the columns of these rows, and `_adopt` widens."""
+        X, self._kept = dataset.X, KeptColumns()
+        # Groups are weighed by their sizes, and standard errors are for every column.
+        if settings.preconditioned and self.penalty_groups is None and not self.standard_errors:
+            X, self._kept = without_empty_columns(X, lambda: self._objective().penalty)
+        try:
+            yield dataset if X is dataset.X else replace(dataset, X=X)
+        finally:
+            del self._kept
 
     def _display(self) -> AbstractContextManager[Display]:
         return progress_bar(self.verbose, self.tol, self._bar)
@@ -213,12 +228,11 @@ class LinearEstimator(BaseEstimator):
         columns = Columns.of(self)
         if columns.n_targets == 1:
             return fit.solve(cluster, settings, start, observe, explain)
-        return solve_each_target(
-            fit, (columns.width + 1, columns.n_targets), cluster, settings, start, observe, explain
-        )
+        shape = self._kept.count(columns.width) + 1, columns.n_targets
+        return solve_each_target(fit, shape, cluster, settings, start, observe, explain)
 
-    def _names(self) -> list[str] | None:
-        return Columns.of(self).coefficient_names
+    def _names(self) -> Sequence[str] | None:
+        return self._kept.names(Columns.of(self).coefficient_names)
 
     def _settings(self, reports_every_epoch: bool = False) -> Settings:
         defaults = getattr(type(self).__init__, "__kwdefaults__", None) or {}
@@ -266,7 +280,7 @@ class LinearEstimator(BaseEstimator):
         if entry.parameter is not None:
             value = getattr(self, entry.parameter.name)
             parameters[entry.parameter.name] = value if isinstance(value, str) else float(value)
-        return Objective(
+        whole = Objective(
             self.loss,
             self._penalty(),
             bool(self.fit_intercept),
@@ -276,6 +290,7 @@ class LinearEstimator(BaseEstimator):
             bool(self.standardize),
             Columns.of(self).is_level if self.standardize else None,
         )
+        return self._kept.objective(whole)
 
     def _reserved_columns(self) -> list[str]:
         """The columns of a frame that are no features."""
@@ -310,17 +325,19 @@ class LinearEstimator(BaseEstimator):
         return Dataset(rows, y, weights, offsets, self._fold_labels(X), clusters)
 
     def _warm_start(self, problem: Problem) -> Floats | None:
-        return previous_model(self, problem) if self.warm_start and hasattr(self, "coef_") else None
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        return self._kept.model(previous_model(self, problem, Columns.of(self).width))
 
     def _adopt(self, progress: Progress, workers: dict[str, list[Any]]) -> None:
         """Take on a fit's result, as plain arrays and numbers."""
         if progress.classes is not None:
             self.classes_: Labels = progress.classes
         if progress.classes is None and progress.x.shape[1] == 1:
-            self.coef_ = progress.x[:-1, 0]
+            self.coef_ = self._kept.widened(progress.x[:-1, 0])
             self.intercept_ = float(progress.x[-1, 0])
         else:
-            self.coef_ = np.ascontiguousarray(progress.x[:-1].T)
+            self.coef_ = np.ascontiguousarray(self._kept.widened(progress.x[:-1].T))
             self.intercept_ = progress.x[-1].copy()
         for name in "_previous_schema", *automatic.ATTRIBUTES, *inference.ATTRIBUTES:
             self.__dict__.pop(name, None)
@@ -328,6 +345,8 @@ class LinearEstimator(BaseEstimator):
         if parameter is not None and parameter.default == "auto" and getattr(self, parameter.name) != "auto":
             setattr(self, f"{parameter.name}_", float(getattr(self, parameter.name)))
         self.__dict__.update(progress.attributes)
+        if "feature_scales_" in progress.attributes:
+            self.feature_scales_ = self._kept.widened(progress.attributes["feature_scales_"])
         if "covariance_" in progress.attributes:
             self.standard_errors_: Floats = self.standard_errors_.reshape(self.coef_.shape)
             errors = progress.attributes["intercept_standard_error_"].ravel()

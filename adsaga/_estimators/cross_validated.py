@@ -100,19 +100,20 @@ class CrossValidated(LinearEstimator):
             X = collected(X)
             dataset = self._dataset(X, y, sample_weight, offset)
             X = X.X if isinstance(X, EncodedTable) else X  # for the splitter and the scorer
-            scoring = self.scoring
-            if not is_summable(scoring):
-                scoring = Scorer(scoring, self._single(), X, dataset, sample_weight is not None)
-            cluster = local_cluster(dataset, self.n_jobs, settings, has_folds=True)
-            with cluster, self._display() as display:
-                splits: Splits
-                if isinstance(self.cv, str):
-                    splits = LabelledSplits.of_column(cluster, self.cv)
-                else:
-                    splits = ListedSplits.of(self, X, dataset, groups)
-                folds = Folds(cluster, splits, is_classifier(self), dataset)
-                progress = self._search(cluster, folds, scoring, settings, self._warm_start, *display)
-        self._adopt(progress, worker_report(cluster, progress))
+            with self._without_empty_columns(dataset, settings) as dataset:
+                scoring = self.scoring
+                if not is_summable(scoring):
+                    scoring = Scorer(scoring, self._single(), X, dataset, sample_weight is not None)
+                cluster = local_cluster(dataset, self.n_jobs, settings, has_folds=True)
+                with cluster, self._display() as display:
+                    splits: Splits
+                    if isinstance(self.cv, str):
+                        splits = LabelledSplits.of_column(cluster, self.cv)
+                    else:
+                        splits = ListedSplits.of(self, X, dataset, groups)
+                    folds = Folds(cluster, splits, is_classifier(self), dataset)
+                    progress = self._search(cluster, folds, scoring, settings, self._warm_start, *display)
+                self._adopt(progress, worker_report(cluster, progress))
         self._warn_if_cut_short(progress)
         return self
 
@@ -255,7 +256,7 @@ class CrossValidated(LinearEstimator):
 
     def _candidates(self, cluster: Cluster, settings: Settings) -> list[Candidates]:
         """All rows are surveyed for any grid, so that no fold is blamed for bad data."""
-        asked = self._asked_alphas()
+        asked, width = self._asked_alphas(), Columns.of(self).width
         candidates = []
         for l1_ratio in self._l1_ratios():
             objective = self._single(1.0, l1_ratio)._objective()
@@ -263,12 +264,14 @@ class CrossValidated(LinearEstimator):
             is_penalised = bool(path.problem.penalty)
             separates = may_separate(path.problem)
             if asked is None:
-                largest = Grid(1).alphas(path)
+                largest = Grid(1).alphas(path, width)
                 signal = signal_left(path.problem, path.x)
                 candidates.append(Candidates(l1_ratio, objective, largest, separates, is_penalised, signal))
             elif isinstance(asked, Grid):
                 is_open = is_penalised and asked.min_ratio is None and asked.count > 1
-                candidates.append(Candidates(l1_ratio, objective, asked.alphas(path), separates, is_open))
+                candidates.append(
+                    Candidates(l1_ratio, objective, asked.alphas(path, width), separates, is_open)
+                )
             else:
                 candidates.append(Candidates(l1_ratio, objective, asked, separates))
         return candidates

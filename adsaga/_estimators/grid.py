@@ -23,12 +23,13 @@ class Grid:
     count: int
     min_ratio: float | None = None
 
-    def alphas(self, path: Path) -> Floats:
+    def alphas(self, path: Path, n_columns: int) -> Floats:
+        """`n_columns` are the caller's, with any empty ones that the path leaves out."""
         problem = path.problem
         with one_blas_thread():
             if (sparse_part := problem.penalty.sparse_part()) is not None:
                 largest = _least_empty_alpha(path, sparse_part)
-                least = largest * (_TALL_RATIO if problem.n_rows >= problem.shape[0] else _WIDE_RATIO)
+                least = largest * (_TALL_RATIO if problem.n_rows > n_columns else _WIDE_RATIO)
             else:
                 largest, least = _ridge_range(problem)
         return np.geomspace(largest, largest * self.min_ratio if self.min_ratio else least, self.count)

@@ -116,11 +116,11 @@ class Scorer:
                 estimator.l1_ratio = models.l1_ratio
                 x = models.x[:, at]
                 if models.known_classes is None:
-                    estimator.coef_ = x[:-1, 0]
+                    estimator.coef_ = estimator._kept.widened(x[:-1, 0])
                     estimator.intercept_ = x[-1, 0]
                     margins = margins[:, 0]
                 else:
-                    estimator.coef_ = x[:-1].T
+                    estimator.coef_ = estimator._kept.widened(x[:-1].T)
                     estimator.intercept_ = x[-1]
                     estimator.classes_ = models.known_classes
                 yield _knowing(estimator, X, margins, offset)

@@ -9,8 +9,8 @@ from adsaga._encoding.schema import Block, Schema, blocks_of
 from adsaga._types import Floats, Indices
 
 
-def previous_model(estimator: Any, problem: Problem) -> Floats:
-    """For the columns that the estimator has now noted. A coefficient that is new starts at zero."""
+def previous_model(estimator: Any, problem: Problem, width: int) -> Floats:
+    """For the `width` columns that the estimator has now noted. A coefficient that is new starts at zero."""
     coefficients = np.atleast_2d(np.asarray(estimator.coef_, float))
     has_classes = hasattr(estimator, "classes_") and problem.classes is not None
     if has_classes and len(coefficients) != problem.shape[1]:
@@ -24,9 +24,9 @@ def previous_model(estimator: Any, problem: Problem) -> Floats:
     if old and new and len(rows) == old["n_features"] and (sources := _positions(old, new)) is not None:
         rows = np.where(sources[:, None] >= 0, rows[sources], 0.0)
     x = np.vstack([rows, np.broadcast_to(estimator.intercept_, len(coefficients))])
-    if x.shape != problem.shape or not np.isfinite(x).all():
+    if x.shape != (width + 1, problem.shape[1]) or not np.isfinite(x).all():
         raise ValueError(
-            f"warm_start needs finite coefficients for {problem.shape[0] - 1} features and "
+            f"warm_start needs finite coefficients for {width} features and "
             f"{problem.shape[1]} outputs, but coef_ has shape {coefficients.shape}"
         )
     return x

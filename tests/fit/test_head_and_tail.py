@@ -180,6 +180,7 @@ def test_large_rows_in_memory_are_copied_only_if_their_columns_outgrow_the_cache
     X = X.copy()
     X.resize(len(y), n_columns)
     monkeypatch.setattr(adsaga._core, "MOST_COPIED_ENTRIES", 0)
+    monkeypatch.setattr("adsaga._estimators.empty_columns._MOST_KEPT", 0)
     sizes, advance = set(), Phase.advance
 
     def note_sizes(*arguments):

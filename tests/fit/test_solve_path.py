@@ -23,7 +23,7 @@ def walk(model, X, y, alphas, n_workers=1):
     dataset, settings = unit._dataset(X, y, None), unit._settings()
     with ThreadCluster(dataset, n_workers, n_workers) as cluster:
         path = Path(cluster, unit._objective(), replace(settings, seed=0))
-        stretches = path.walk(alphas.alphas(path) if isinstance(alphas, Grid) else alphas)
+        stretches = path.walk(alphas.alphas(path, X.shape[1]) if isinstance(alphas, Grid) else alphas)
         return [Point(*fields) for fits in stretches for fields in zip(*fits[:-1], strict=True)]
 
 
