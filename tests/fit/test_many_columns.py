@@ -172,8 +172,8 @@ def test_any_block_size(block_size, n_columns):
 
 
 @pytest.mark.parametrize(("shift", "run_length"), [(0, sharing.RUN_LENGTH), (1, 1)])
-@pytest.mark.parametrize("n_rows", [20_000, 60_000])  # the intercept's own stiffness grows with them
-def test_neighbours_are_visited_together_only_where_the_mean_row_is_soft(n_rows, shift, run_length):
+def test_neighbours_are_visited_together_only_where_the_mean_row_is_soft(shift, run_length):
+    n_rows = 60_000  # enough to make the intercept stiff, which does not count
     random = np.random.default_rng(0)
     X = sparse.random(n_rows, 20_000, 2e-3, "csr", random_state=random, data_rvs=random.standard_normal)
     X.data += shift
