@@ -75,6 +75,15 @@ def text(n_rows: int, n_words: int, length: int, seed: int = 0) -> Input:
     return _with_truth(normalize(X), 1.0, seed)
 
 
+def _hashed_text(seed: int = 0) -> Input:
+    """In as many columns as HashingVectorizer's default, of which most are empty."""
+    X, scores, _, _ = text(30_000, 40_000, 60, seed)
+    places = np.sort(np.random.default_rng(3).choice(2**20, X.shape[1], replace=False)).astype(np.int32)
+    return Input(
+        sparse.csr_matrix((X.data, places[X.indices], X.indptr), (X.shape[0], 2**20)), scores, seed=seed
+    )
+
+
 def levels(n_rows: int, n_numbers: int, sizes: tuple[int, ...], skew: float, seed: int = 0) -> Input:
     """Large, unrelated categories."""
     random = np.random.default_rng(seed)
@@ -115,6 +124,7 @@ INPUTS: dict[str, Callable[..., Input]] = {
     "small text": partial(text, 600, 3000, 30),
     "large text": partial(text, 30_000, 40_000, 60),
     "long text": partial(text, 400_000, 100_000, 60),
+    "hashed text": _hashed_text,
     "a file of text": partial(text, 150_000, 40_000, 60),
     "small levels": partial(levels, 3000, 2, (300, 40), 1),
     "large levels": partial(levels, 200_000, 2, (20_000, 3000, 30), 1),

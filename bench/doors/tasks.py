@@ -96,6 +96,8 @@ TASKS = [
     Task("52 classes", "R52's components", "given", "log_loss", [CG], ("array",), {"alpha": 1e-5}),
     Task("logistic", _COUNTS, "given", "log_loss", [PRIMAL, DUAL], DOORS["text"], _NO_INTERCEPT),
     Task("L1 logistic", _COUNTS, "given", "log_loss", [PRIMAL], ("sparse",), _WEAK_L1 | _NO_INTERCEPT),
+    Task("logistic", "hashed text", *_LOGISTIC, [CG], ("sparse",)),
+    Task("six classes", "hashed text", "classes", "log_loss", [CG], ("sparse",)),
     # Jobs that are long enough to hide a cluster's fixed cost.
     Task("logistic", "long table", *_LOGISTIC, [], DOORS["table"]),
     Task("logistic", "long text", *_LOGISTIC, [], DOORS["text"]),
