@@ -1,4 +1,4 @@
-"""The encoder's loops: hashing, finding and sorting words, and weaving columns into CSR rows.
+"""The encoder's loops: hashing, finding and sorting words, and weaving columns into rows.
 
 Words come as Arrow stores a large string array: word i is ``text[offsets[i]:offsets[i + 1]]``, in UTF-8.
 """
@@ -7,7 +7,7 @@ import numpy as np
 
 from libc.math cimport NAN
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t, uintptr_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 
 cdef extern from *:
@@ -15,6 +15,7 @@ cdef extern from *:
 
 cdef enum:
     LOOK_AHEAD = 8  # words between a fetch from memory and its use
+    BAND = 8  # rows whose values of one entry fill a cache line
     FILTER_SIZE = 4096  # of the filter that tells which entries of a row may share a column
 
 
@@ -151,35 +152,59 @@ def fill_gaps(const double[::1] stored, const uint8_t[::1] is_valid, Py_ssize_t 
     return np.asarray(values)
 
 
+cdef uintptr_t[:, ::1] addresses(list entries, Py_ssize_t n_rows):
+    """For each entry, the address and the stride of its array of columns, and then of its values."""
+    cdef const int32_t[:] columns
+    cdef const double[:] values
+    cdef uintptr_t[:, ::1] arrays = np.empty((len(entries), 4), np.uintp)
+    cdef Py_ssize_t k
+    for k in range(len(entries)):
+        columns, values = entries[k]
+        if columns.shape[0] != n_rows or values.shape[0] != n_rows:
+            raise ValueError("the columns differ in length")
+        arrays[k, 0], arrays[k, 1] = <uintptr_t> &columns[0], columns.strides[0]
+        arrays[k, 2], arrays[k, 3] = <uintptr_t> &values[0], values.strides[0]
+    return arrays
+
+
+cdef inline int32_t column_at(const uintptr_t *arrays, Py_ssize_t i) noexcept nogil:
+    return (<const int32_t *> (arrays[0] + i * arrays[1]))[0]
+
+
+cdef inline double value_at(const uintptr_t *arrays, Py_ssize_t i) noexcept nogil:
+    return (<const double *> (arrays[2] + i * arrays[3]))[0]
+
+
+def spread(list entries, double[:, ::1] rows):
+    """Write the same rows as `weave` does, with all their zeros."""
+    cdef uintptr_t[:, ::1] arrays = addresses(entries, rows.shape[0])
+    cdef Py_ssize_t band, i, k, first, stop
+    with nogil:
+        for band in range((rows.shape[0] + BAND - 1) // BAND):
+            first, stop = band * BAND, min((band + 1) * BAND, rows.shape[0])
+            memset(&rows[first, 0], 0, (stop - first) * rows.shape[1] * sizeof(double))
+            for k in range(arrays.shape[0]):
+                for i in range(first, stop):
+                    rows[i, column_at(&arrays[k, 0], i)] += value_at(&arrays[k, 0], i)
+
+
 def weave(list entries, int32_t[::1] indices, double[::1] data, int64_t[::1] starts):
     """Write CSR rows, of which row i has ``values[i]`` in ``columns[i]``, for each such pair of `entries`.
 
     The first row begins at ``starts[0]``, and the caller vouches for the room. Zeros are left out, and
     entries that share a cell are added up.
     """
-    cdef const int32_t[:] some_columns
-    cdef const double[:] some_values
     cdef Py_ssize_t i, k, n_rows = starts.shape[0] - 1
-    # The address and the stride of each array of columns, and then of its values.
-    cdef uintptr_t[:, ::1] arrays = np.empty((len(entries), 4), np.uintp)
+    cdef uintptr_t[:, ::1] arrays = addresses(entries, n_rows)
     cdef int64_t[::1] last_row = np.full(FILTER_SIZE, -1, np.int64)
     cdef int64_t twin, end = starts[0]
     cdef int32_t column, highest
     cdef double value
-    for k in range(len(entries)):
-        some_columns, some_values = entries[k]
-        if some_columns.shape[0] != n_rows or some_values.shape[0] != n_rows:
-            raise ValueError("the columns differ in length")
-        arrays[k, 0] = <uintptr_t> &some_columns[0]
-        arrays[k, 1] = some_columns.strides[0]
-        arrays[k, 2] = <uintptr_t> &some_values[0]
-        arrays[k, 3] = some_values.strides[0]
     with nogil:
         for i in range(n_rows):
             highest = -1
             for k in range(arrays.shape[0]):
-                column = (<const int32_t *> (arrays[k, 0] + i * arrays[k, 1]))[0]
-                value = (<const double *> (arrays[k, 2] + i * arrays[k, 3]))[0]
+                column, value = column_at(&arrays[k, 0], i), value_at(&arrays[k, 0], i)
                 if last_row[column & (FILTER_SIZE - 1)] == i and column <= highest and value != 0:
                     twin = starts[i]
                     while twin < end and indices[twin] != column:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
@@ -61,55 +62,59 @@ def holds_hashes(words: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
 
 class Cells:
-    """Columns of text with as many rows each, laid end to end.
+    """Columns of text, laid end to end. Of those that come as `Words`, only the dictionaries are.
 
     Text is examined once for each distinct word. Where Arrow can cast it all, that is skipped.
     """
 
-    def __init__(self, columns: Sequence[pa.ChunkedArray], is_quoted: bool, words: Words | None) -> None:
-        """`words` are those of a single column that is stored as a dictionary."""
-        array = columns[0]
-        if len(columns) > 1:
-            chunks = [chunk for column in columns for chunk in column.cast(TEXT).chunks]
-            array = pa.chunked_array([pa.concat_arrays(chunks)])
-        self._array, self._is_quoted, self._words = array, is_quoted, words
-        self._shape = len(columns), len(columns[0])
+    def __init__(self, columns: Sequence[pa.ChunkedArray] | Sequence[Words], is_quoted: bool) -> None:
+        arrays = [pa.chunked_array([each.words]) if isinstance(each, Words) else each for each in columns]
+        self._array, self._is_quoted = arrays[0], is_quoted
+        if len(arrays) > 1:
+            chunks = [chunk for array in arrays for chunk in array.cast(TEXT).chunks]
+            self._array = pa.chunked_array([pa.concat_arrays(chunks)])
+        self._bounds = [0, *accumulate(map(len, arrays))]
+        self._packed = [each for each in columns if isinstance(each, Words)]
         self._casts: dict[str, np.ndarray] = {}  # by notation
         self._readings: dict[tuple[str, str], np.ndarray] = {}  # of the dictionary, by notation and unit
-        self._cast_codes = None  # each cell's position among the casts, unless that is its own
-        if words is not None:
-            distinct, self._cast_codes = words
-            array = pa.chunked_array([distinct])
-        if masks := self._cast_cells(array):
-            self.tallies = self._count(masks, self._cast_codes)
+        if masks := self._cast_cells(self._array):
+            self.tallies = self._count(masks, None)
             return
         codes = self._dictionary[1]
         self.tallies = self._count(self._examine_words(), codes)
         if (units := self._numbers[1]).any():
-            for tally, some in zip(self.tallies, codes, strict=True):
-                tally.update({f"unit {unit}": n for unit, n in Counter(units[some]).most_common(4) if unit})
+            for column, tally in enumerate(self.tallies):
+                found = Counter(self._by_row(column, units, codes)).most_common(4)
+                tally.update({f"unit {unit}": n for unit, n in found if unit})
 
     def _count(self, masks: dict[str, np.ndarray], codes: np.ndarray | None) -> list[Tally]:
-        """Each column's cells in each mask, which is of the cells or else of the words that have `codes`."""
-        grid = np.array(list(masks.values()))
-        if codes is not None and self._shape[0] == 1:
-            rows = np.bincount(codes.ravel(), minlength=grid.shape[1])
-            counts = np.array([[rows[mask].sum()] for mask in grid])
-        else:
-            counts = (grid if codes is None else grid[:, codes]).reshape(len(grid), *self._shape).sum(axis=2)
-        return [Counter(dict(zip(masks, some, strict=True))) for some in counts.T.tolist()]
+        """Each column's rows in each mask, which is of the cells or else of the words that have `codes`."""
+        if not len(self._array):
+            return [Counter(dict.fromkeys(masks, 0))]
+        rows = np.concatenate([each.counts() for each in self._packed]) if self._packed else None
+        starts, counts = self._bounds[:-1], []
+        if codes is not None and len(starts) == 1:  # its words are fewer than its cells
+            rows, codes = np.bincount(codes, rows, len(masks["filled"])).astype(np.int64), None
+        for mask in masks.values():
+            found = mask if codes is None else mask.take(codes)
+            counts.append(np.add.reduceat(found if rows is None else found * rows, starts, dtype=np.int64))
+        return [Counter(dict(zip(masks, some, strict=True))) for some in np.transpose(counts).tolist()]
+
+    def _by_row(self, column: int, values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+        """One column's, of values for the cells or else for the words that have `codes`."""
+        span = slice(*self._bounds[column : column + 2])
+        own = values[span] if codes is None else values.take(codes[span])
+        return own.take(self._packed[column].codes) if self._packed else own
 
     def values(self, column: int, notation: str, unit: str) -> np.ndarray:
         """With NaN for a missing cell, and infinity for one that cannot be read."""
         if not unit and (cast := self._casts.get(notation)) is not None:
-            return (
-                cast.reshape(self._shape)[column] if self._cast_codes is None else cast.take(self._cast_codes)
-            )
+            return self._by_row(column, cast, None)
         words, codes = self._dictionary
         if (notation, unit) not in self._readings:
             values = np.nan_to_num(self._read_words(notation, unit), nan=np.inf, posinf=np.inf, neginf=np.inf)
             self._readings[notation, unit] = np.where(among(words, NO_NUMBER), np.nan, values)
-        return self._readings[notation, unit].take(codes[column])
+        return self._by_row(column, self._readings[notation, unit], codes)
 
     def _read_words(self, notation: str, unit: str) -> np.ndarray:
         words = self._dictionary[0]
@@ -160,13 +165,16 @@ class Cells:
 
     @cached_property
     def _dictionary(self) -> tuple[pa.Array, np.ndarray]:
-        words, codes = self._words or Words.of(self._array)
+        if len(self._packed) == 1:
+            words, codes = self._packed[0].words, np.arange(len(self._array), dtype=np.int32)
+        else:
+            words, codes = Words.of(self._array)
         words = tidy(words)
         if len(words) > _MANY_WORDS:  # one word then stands for all that could be nothing but text
             may_be_more = matches(words, _MAY_BE_MORE_THAN_TEXT)
             codes = (np.cumsum(may_be_more, dtype=np.int32) * may_be_more).take(codes)
             words = pa.concat_arrays([pa.array(["text"], TEXT), pc.filter(words, may_be_more)])
-        return words, codes.reshape(self._shape)
+        return words, codes
 
     @cached_property
     def _numbers(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from adsaga._encoding.times import days_of, ticks_of
 from adsaga._encoding.words import TEXT, Words, matches, spelled
 from adsaga._types import Floats
 
-#: Columns of text with up to so many rows are examined together, up to so many cells at once.
+#: Columns of text that store up to so many words are examined together, up to so many words at once.
 _SHORT = 2**12
 _BATCH_CELLS = 2**16
 _LOOKS_NUMERIC = re.compile(r"[-+\d.,eE ]*")
@@ -91,14 +92,13 @@ class TypedColumn(Column):
         return Words(spelled(encoded.dictionary).fill_null(""), encoded.indices.to_numpy())
 
 
-class FiniteColumn(TypedColumn):
+class FetchedColumn(TypedColumn):
     """One of the plain numbers of a frame, which were fetched and checked all at once."""
 
     form = "number"
-    is_finite = True
 
-    def __init__(self, values: Floats) -> None:
-        self._values = values
+    def __init__(self, values: Floats, n_gaps: int, is_finite: bool) -> None:
+        self._values, self._n_filled, self.is_finite = values, len(values) - n_gaps, is_finite
 
     @cached_property
     def array(self) -> pa.ChunkedArray:
@@ -108,7 +108,7 @@ class FiniteColumn(TypedColumn):
         return len(self._values)
 
     def tally(self) -> Tally:
-        return Counter(filled=len(self), number=len(self))
+        return Counter(filled=self._n_filled, number=self._n_filled) if self._n_filled else Counter()
 
 
 class TextColumn(Column):
@@ -117,21 +117,20 @@ class TextColumn(Column):
     def __init__(self, array: pa.ChunkedArray, is_quoted: bool) -> None:
         """Text `is_quoted` if its source could have stored numbers, as any but a CSV file can."""
         self.array, self._is_quoted = array, is_quoted
+        self.is_packed = pa.types.is_dictionary(array.type)
         self._words: Words | None = None
-        self.batch: list[TextColumn] = []  # those that are examined together, if not it alone
-        self._examined: tuple[Cells, int] | None = None
+        self._batch: tuple[_Batch, int] | None = None
+
+    def join(self, batch: "_Batch") -> None:
+        """Be examined together with the others there."""
+        self._batch = batch, batch.add(self.words() if self.is_packed else self.array, self._is_quoted)
 
     def _cells(self) -> tuple[Cells, int]:
-        if self._examined is None:
-            batch = self.batch or [self]
-            is_packed = len(batch) == 1 and pa.types.is_dictionary(self.array.type)
-            cells = Cells(
-                [column.array for column in batch], self._is_quoted, self.words() if is_packed else None
-            )
-            for place, column in enumerate(batch):
-                column._examined, column.batch = (cells, place), []
-        assert self._examined is not None
-        return self._examined
+        if self._batch is None:
+            self.join(_Batch())
+        assert self._batch is not None
+        batch, place = self._batch
+        return batch.cells, place
 
     def tally(self) -> Tally:
         cells, place = self._cells()
@@ -145,7 +144,12 @@ class TextColumn(Column):
 
     def _head(self) -> pa.Array:
         head = self.array[:64].chunk(0)
-        return (head.dictionary_decode() if pa.types.is_dictionary(head.type) else head).cast(TEXT)
+        return (head.dictionary_decode() if self.is_packed else head).cast(TEXT)
+
+    @property
+    def n_stored(self) -> int:
+        """Its cells, or the words of its dictionaries."""
+        return sum(len(chunk.dictionary) for chunk in self.array.chunks) if self.is_packed else len(self)
 
     def values(self, kind: str, notation: str, unit: str) -> Floats:
         cells, place = self._cells()
@@ -208,16 +212,32 @@ def _form(stored: pa.DataType) -> str:
     return "boolean" if pa.types.is_boolean(stored) else "text"
 
 
+class _Batch:
+    """Columns of text that are examined when the first of them needs it."""
+
+    def __init__(self) -> None:
+        self._columns: list[Any] = []
+        self.size = 0
+
+    def add(self, column: pa.ChunkedArray | Words, is_quoted: bool) -> int:
+        """Returns its place."""
+        self._columns.append(column)
+        self._is_quoted = is_quoted
+        self.size += len(column.words if isinstance(column, Words) else column)
+        return len(self._columns) - 1
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self._columns, self._is_quoted)
+
+
 def batch_text(columns: Sequence[Column]) -> None:
-    """Have short columns of text examined together: a call to Arrow costs as much as a thousand cells."""
-    alike = defaultdict(list)
+    """Have columns of little text examined together: a call to Arrow costs as much as a thousand cells."""
+    batches: dict[tuple[bool, ...], _Batch] = defaultdict(_Batch)
     for column in columns:
-        if isinstance(column, TextColumn) and 0 < len(column) <= _SHORT:
+        if isinstance(column, TextColumn) and len(column) and column.n_stored <= _SHORT:
             # Apart, so that a column of words does not slow down those of numbers.
-            alike[bool(_LOOKS_NUMERIC.fullmatch(column.array[0].as_py() or ""))].append(column)
-    for some in alike.values():
-        size = _BATCH_CELLS // len(some[0]) + 1
-        for start in range(0, len(some), size):
-            batch = some[start : start + size]
-            for column in batch:
-                column.batch = batch
+            looks_numeric = bool(_LOOKS_NUMERIC.fullmatch(column.array[0].as_py() or ""))
+            column.join(batch := batches[key := (looks_numeric, column.is_packed, column.is_declared)])
+            if batch.size >= _BATCH_CELLS:
+                del batches[key]

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from adsaga._cached import cached_property
-from adsaga._encoding.columns import Column, FiniteColumn, batch_text, column_of, packed
+from adsaga._encoding.columns import Column, FetchedColumn, batch_text, column_of, packed
 from adsaga._encoding.schema import spelling
 from adsaga._encoding.threads import LEAST_SHARED_ROWS, for_each
 from adsaga._encoding.words import TEXT
@@ -43,7 +43,7 @@ class Frame:
         if isinstance(X, pa.RecordBatch):
             X = pa.table(X)
         if nw.dependencies.is_pandas_dataframe(X):
-            return _Pandas(X, X.columns, len(X))
+            return _Pandas(X, X.columns.tolist(), len(X))
         frame = nw.from_native(X, pass_through=True)
         if isinstance(frame, nw.LazyFrame):
             return Frame.of(frame.collect().to_native())
@@ -63,8 +63,8 @@ class Frame:
         return [self._positions[name] for name in names]
 
     def plain_numbers(self, positions: Sequence[int]) -> np.ndarray | None:
-        """Some columns as an array, if they are typed as numbers and are all finite. It is seldom a copy."""
-        if not all(self._are_plain(positions)):
+        """Some columns as an array, if they are numbers or booleans and all finite. It is seldom a copy."""
+        if not all(self._are_plain(positions, with_booleans=True)):
             return None
         values = self._to_array(positions)
         return values if np.isfinite(values).all() else None
@@ -76,8 +76,11 @@ class Frame:
         if self.n_rows < LEAST_SHARED_ROWS and (plain := list(compress(numeric, self._are_plain(numeric)))):
             # Fetched at once, which copies them: one by one, a table of genes takes seconds.
             block = np.asarray(self._to_array(plain), np.float64).T
-            for number in np.flatnonzero(np.isfinite(block).all(axis=1)).tolist():
-                self._columns[plain[number]] = FiniteColumn(block[number])
+            n_gaps, are_finite = np.isnan(block).sum(axis=1), np.asarray(np.isfinite(block).all(axis=1))
+            for number, at in enumerate(plain):
+                self._columns[at] = FetchedColumn(
+                    block[number], int(n_gaps[number]), bool(are_finite[number])
+                )
         others = [at for at in new if at not in self._columns]
         self._columns.update(zip(others, for_each(self._column, others, self.n_rows), strict=True))
         batch_text([self._columns[at] for at in new if at not in as_levels])
@@ -95,9 +98,18 @@ class Frame:
     def _positions(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.names)}
 
-    def _are_plain(self, positions: Sequence[int]) -> list[bool]:
+    @cached_property
+    def _kinds(self) -> list[str]:
+        """NumPy's letter for each column's type."""
+        return ["O"] * len(self.names)
+
+    def _are_plain(self, positions: Sequence[int], *, with_booleans: bool = False) -> list[bool]:
         """Whether each column has a type of integers or floats."""
-        return [False] * len(positions)
+        kinds, plain = self._kinds, "iufb" if with_booleans else "iuf"
+        return [kinds[at] in plain for at in positions]
+
+    def _is_whole(self, positions: Sequence[int]) -> bool:
+        return list(positions) == list(range(len(self.names)))
 
     def _to_array(self, positions: Sequence[int]) -> np.ndarray:
         """Plain columns, with NaN for a gap: as float32 if all are that, and otherwise as float64."""
@@ -114,13 +126,13 @@ class _Pandas(Frame):
     def _types(self) -> list[Any]:
         return self.native.dtypes.tolist()
 
-    def _are_plain(self, positions: Sequence[int]) -> list[bool]:
-        return [self._types[at].kind in "iuf" for at in positions]
+    @cached_property
+    def _kinds(self) -> list[str]:
+        return [each.kind for each in self._types]
 
     def _to_array(self, positions: Sequence[int]) -> np.ndarray:
-        is_whole = list(positions) == list(range(len(self.names)))
         is_single = all(str(each).lower() == "float32" for each in {self._types[at] for at in positions})
-        chosen = self.native if is_whole else self.native.iloc[:, list(positions)]
+        chosen = self.native if self._is_whole(positions) else self.native.iloc[:, list(positions)]
         return chosen.to_numpy(np.float32 if is_single else np.float64, na_value=np.nan)
 
     def _to_arrow(self, at: int) -> pa.Array | pa.ChunkedArray:
@@ -186,12 +198,15 @@ class _Narwhals(Frame):
     def _types(self) -> list[Any]:
         return list(self._frame.schema.values())
 
-    def _are_plain(self, positions: Sequence[int]) -> list[bool]:
-        return [self._types[at].is_integer() or self._types[at].is_float() for at in positions]
+    @cached_property
+    def _kinds(self) -> list[str]:
+        """A boolean beside numbers would make Arrow's array one of objects, which is slow."""
+        return ["f" if each.is_float() else "i" if each.is_integer() else "O" for each in self._types]
 
     def _to_array(self, positions: Sequence[int]) -> np.ndarray:
         is_single = all(self._types[at] == nw.Float32 for at in positions)
-        return np.asarray(self._frame[:, list(positions)].to_numpy(), np.float32 if is_single else np.float64)
+        chosen = self._frame if self._is_whole(positions) else self._frame[:, list(positions)]
+        return np.asarray(chosen.to_numpy(), np.float32 if is_single else np.float64)
 
     def _to_arrow(self, at: int) -> pa.Array | pa.ChunkedArray:
         column = self._frame.get_column(self._labels[at])
@@ -215,13 +230,15 @@ class _Records(Frame):
 class _Array(Frame):
     source = "array"
 
-    def _are_plain(self, positions: Sequence[int]) -> list[bool]:
-        return [self.native.dtype.kind in "iuf"] * len(positions)
+    @cached_property
+    def _kinds(self) -> list[str]:
+        return [self.native.dtype.kind] * len(self.names)
 
     def _to_array(self, positions: Sequence[int]) -> np.ndarray:
-        is_whole = list(positions) == list(range(len(self.names)))
         dtype = np.float32 if self.native.dtype == np.float32 else np.float64
-        return np.asarray(self.native if is_whole else self.native[:, list(positions)], dtype)
+        return np.asarray(
+            self.native if self._is_whole(positions) else self.native[:, list(positions)], dtype
+        )
 
     def _to_arrow(self, at: int) -> pa.Array | pa.ChunkedArray:
         return _from_objects(self.native[:, at])

@@ -3,7 +3,7 @@
 It is dicts, lists, strings, numbers and `Levels`, so that a model file or a pickle can hold it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
 
@@ -269,10 +269,7 @@ def _is_feature(column: Any) -> bool:
             n_levels = column.get("n_levels", len(levels))
             return isinstance(n_levels, int) and n_levels >= (1 if column.get("reference") else 0)
         case {"name": str(), "kind": "number" | "date"}:
-            texts = [column.get("notation", ""), column.get("unit", "")]
-            is_sound = isinstance(column.get("mean", 0.0), float) and _are_words(texts)
-            is_sound = is_sound and _are_knots(column.get("knots", [0.0, 1.0]))
-            return is_sound and all(_are_words(column.get(key, [])) for key in ("categories", "ticks"))
+            return all(_CHECKS[key](column[key]) for key in column.keys() & _CHECKS.keys())
     return False
 
 
@@ -288,6 +285,17 @@ def _are_words(words: Any) -> bool:
     from adsaga._encoding.levels import Levels
 
     return isinstance(words, Levels)
+
+
+#: For the keys that a column of numbers or dates may have.
+_CHECKS: dict[str, Callable[[Any], bool]] = {
+    "notation": lambda value: isinstance(value, str),
+    "unit": lambda value: isinstance(value, str),
+    "mean": lambda value: isinstance(value, float),
+    "knots": _are_knots,
+    "categories": _are_words,
+    "ticks": _are_words,
+}
 
 
 def spelling(value: object) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from adsaga._encoding.schema import JOINER, REVISION, Feature, Schema, matrix_wi
 from adsaga._encoding.settings import Settings
 from adsaga._encoding.splines import Histogram
 from adsaga._encoding.threads import for_each
-from adsaga._encoding.words import TEXT, Words, buffers, matches, tidy
+from adsaga._encoding.words import TEXT, Words, buffers, gists, matches, tidy
 from adsaga._messages import DataError, listing, quote
 
 MAX_LEVELS = 2**28  # of a column
 MAX_WIDTH = 2**31 - 2  # since the kernels number the columns with 32 bits
 FEW = 20  # distinct words; with more, a column of codes teaches little
+_FEW_LEVELS = 1000  # that Python can afford to compare
 _NAMES_SHARE = 0.9  # text with more distinct words than this for each row holds names, not categories
 
 
@@ -211,6 +213,15 @@ def first_twins(feature: Feature) -> list[str]:
     return [levels[at] for at in levels.twins()[:2]] if levels else []
 
 
+def _without_twins(features: Sequence[Feature]) -> set[str]:
+    """The names of those with few levels and no twins. One look at all costs as much as a look at one."""
+    few = [each for each in features if 0 < len(each.get("categories", ())) <= _FEW_LEVELS]
+    found = iter(
+        gists(pa.concat_arrays([each["categories"].words for each in few])).to_pylist() if few else ()
+    )
+    return {each["name"] for each in few if len(set(islice(found, n := len(each["categories"])))) == n}
+
+
 def warn_of_twins(feature: Feature, twins: Sequence[str], notes: Notes) -> None:
     if twins:
         first, second = map(quote, twins)
@@ -253,8 +264,11 @@ def learn_schema(
     crosses = crosses_of(features, settings)
     pairs = zip(features, statistics.columns[: len(features)], strict=True)
     columns = for_each(lambda pair: described(*pair, settings), pairs, statistics.n_rows)
-    for column, twins in zip(columns, for_each(first_twins, columns, statistics.n_rows), strict=True):
+    clear = _without_twins(columns)
+    doubtful = [each for each in columns if "categories" in each and each["name"] not in clear]
+    for column, twins in zip(doubtful, for_each(first_twins, doubtful, statistics.n_rows), strict=True):
         warn_of_twins(column, twins, notes)
+    for column in columns:
         if cause := identifiers(column):
             advice = notes.advice["ignore"]
             notes.warn(f"{cause.capitalize()} {{}}, which teaches nothing: {advice}", column["name"])

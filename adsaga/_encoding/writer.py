@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adsaga._data.coded_rows import CodedRows, LeadingValues, csr_of
-from adsaga._encoding._kernels import drop_ones, weave
+from adsaga._encoding._kernels import drop_ones, spread, weave
 from adsaga._encoding.buffers import Store
 from adsaga._encoding.threads import in_order
 from adsaga._types import Floats
@@ -16,6 +16,9 @@ from adsaga._types import Floats
 #: outweigh Python's work for each column.
 _ENTRIES_AT_ONCE = 2**19
 _LEAST_ROWS_AT_ONCE = 4096
+#: A pass reads an array about twice as fast as sparse rows of the same size. So a fit gets an array, if that
+#: takes at most so many times their memory.
+_LARGEST_ARRAY = 1.5
 _MAX_INT32 = 2**31 - 1
 
 #: For each of some rows, a column of the matrix and the value there.
@@ -31,9 +34,18 @@ class Shape(NamedTuple):
     is_dense: bool  # if so, entry k is column k
 
     @property
+    def _coded_bytes(self) -> int:
+        return 4 * self.n_entries + 8 * self.n_values + 16
+
+    @property
+    def is_array_for_fit(self) -> bool:
+        """Or else a fit gets `CodedRows`."""
+        return self.is_dense or 8 * self.width <= _LARGEST_ARRAY * self._coded_bytes
+
+    @property
     def bytes_a_row(self) -> int:
-        """As `CodedRows`, unless they are dense."""
-        return 8 * self.width if self.is_dense else 4 * self.n_entries + 8 * self.n_values + 16
+        """For a fit."""
+        return 8 * self.width if self.is_array_for_fit else self._coded_bytes
 
 
 class Encoded(NamedTuple):
@@ -59,7 +71,8 @@ class Encoded(NamedTuple):
         for rows in self.pieces():
             sums = total[rows]
             for indices, values in self.entries_of(rows):
-                sums += (values if weights.ndim == 1 else values[:, None]) * weights[indices]
+                own = weights[indices[:1] if indices.strides == (0,) else indices]
+                sums += (values if weights.ndim == 1 else values[:, None]) * own
         return total
 
     def matrix(self, *, is_coded: bool = False) -> Any:
@@ -73,10 +86,11 @@ class MatrixWriter:
 
     def __init__(self, row: Shape, n_rows: int, store: Store, *, is_coded: bool) -> None:
         self._row, self._is_coded = row, is_coded
+        self._is_array = row.is_array_for_fit if is_coded else row.is_dense
         n_entries = n_rows * row.n_entries
         start_type = np.int64 if n_entries > _MAX_INT32 else np.int32
         layout: dict[str, tuple[tuple[int, ...], Any]] = {"X": ((n_rows, row.width), np.float64)}
-        if not row.is_dense:
+        if not self._is_array:
             n_values = n_rows * row.n_values if is_coded else n_entries
             layout = {
                 "data": ((n_values,), np.float64),
@@ -90,7 +104,7 @@ class MatrixWriter:
             self._buffers[name].append(np.zeros(1, np.int64))
 
     def add(self, rows: Encoded) -> None:
-        if not self._row.is_dense:
+        if not self._is_array:
             n_rows, n_columns = rows.n_rows, self._row.n_entries
             for piece in in_order(partial(self._woven, rows), rows.pieces(), n_rows, n_columns):
                 self._add_sparse(*piece)
@@ -98,8 +112,7 @@ class MatrixWriter:
         dense = self._buffers["X"]
         for some in rows.pieces():
             band = dense.room(some.stop - some.start)
-            for number, (_, values) in enumerate(rows.entries_of(some)):
-                band[:, number] = values
+            spread(rows.entries_of(some), band)
             dense.commit(band)
 
     def add_matrix(self, X: Floats | CodedRows) -> None:

@@ -21,7 +21,7 @@ from adsaga._data.shard import Dataset
 from adsaga._data.survey import Objective
 from adsaga._encoding.frames import Frame
 from adsaga._encoding.migration import upgraded_attributes
-from adsaga._encoding.schema import Schema
+from adsaga._encoding.schema import Schema, is_schema
 from adsaga._encoding.transformer import Encoder
 from adsaga._engine.cluster import Cluster
 from adsaga._engine.settings import Settings
@@ -104,7 +104,7 @@ class LinearEstimator(BaseEstimator):
 
     def _restore_encoder(self) -> None:
         """It follows from the schema, and so is in no model file."""
-        if "schema_" in vars(self) and "encoder_" not in vars(self):
+        if "encoder_" not in vars(self) and is_schema(vars(self).get("schema_")):
             Columns.of(self).bestow(self)
 
     @cached_property

@@ -19,7 +19,6 @@ from adsaga._encoding.schema import (
     Schema,
     is_from_frame,
     is_plain,
-    is_schema,
     level_mask,
     names_of,
     schema_of_numbers,
@@ -79,12 +78,11 @@ class Columns:
         noted = vars(estimator)
         if noted.get("warm_start") and noted.get("schema_") is not self.schema:
             noted.setdefault("_previous_schema", noted.get("schema_"))  # that of `coef_`, until a fit ends
-        is_table = self.schema is not None and is_schema(self.schema) and "columns" in self.schema
         for attribute, value in (
             ("n_features_in_", self.count),
             ("feature_names_in_", None if self.names is None else np.array(self.names, object)),
             ("coef_names_", None),
-            ("encoder_", Encoder._of(self.schema) if self.schema and is_table else None),
+            ("encoder_", Encoder._of(self.schema) if self.schema and "columns" in self.schema else None),
             ("schema_", self.schema),
             ("n_targets_", None if self.n_targets == 1 else self.n_targets),
         ):

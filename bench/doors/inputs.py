@@ -100,6 +100,20 @@ def dense(n_rows: int, n_columns: int, seed: int = 0) -> Input:
     return _with_truth(X, n_columns**-0.5, seed, pd.DataFrame(X, copy=False).add_prefix("x"))
 
 
+def _answers(n_rows: int, n_questions: int, seed: int = 0) -> Input:
+    """Many columns of plain strings, as of a questionnaire."""
+    choices = np.array(["Agree", "Disagree", "No opinion", "Strongly agree"])
+    codes = np.random.default_rng(seed).integers(len(choices), size=(n_rows, n_questions))
+    frame = pd.DataFrame(choices[codes]).add_prefix("q")
+    return _with_truth(one_hot(frame.astype("category")), n_questions**-0.5, seed, frame)
+
+
+def _dummies(seed: int = 0) -> Input:
+    """Booleans beside numbers, as `get_dummies` leaves them."""
+    X, scores, frame, _ = table(50_000, 5, (30,) * 10, seed)
+    return Input(X, scores, pd.get_dummies(frame), seed)
+
+
 def _a_class_for_each_row(n_rows: int, seed: int = 0) -> Input:
     return Input(np.random.default_rng(seed).standard_normal((n_rows, 5)), np.arange(n_rows))
 
@@ -131,6 +145,11 @@ INPUTS: dict[str, Callable[..., Input]] = {
     "two categories": partial(levels, 1_000_000, 1, (50_000, 5000), 0),
     "wide levels": partial(levels, 20_000, 0, (8000, 10_000, 2000), 1),
     "50,000 x 784": partial(dense, 50_000, 784),
+    "genes": partial(dense, 120, 12_000),
+    "genes and a category": partial(table, 120, 12_000, (2,)),
+    "300 numbers and a category": partial(table, 60_000, 300, (5,)),
+    "answers": partial(_answers, 20_000, 100),
+    "dummies": _dummies,
     "3,000 x 5": partial(_a_class_for_each_row, 3000),
     "R52's components": _reuters_components,
     "IMDB's word counts": _word_counts,

@@ -98,6 +98,12 @@ TASKS = [
     Task("L1 logistic", _COUNTS, "given", "log_loss", [PRIMAL], ("sparse",), _WEAK_L1 | _NO_INTERCEPT),
     Task("logistic", "hashed text", *_LOGISTIC, [CG], ("sparse",)),
     Task("six classes", "hashed text", "classes", "log_loss", [CG], ("sparse",)),
+    # Frames of many columns, where the work for each column shows.
+    Task("ridge", "genes", *_SQUARES, [sklearn("cholesky")], ("array", "frame")),
+    Task("ridge", "genes and a category", *_SQUARES, [], ("array", "frame")),
+    Task("logistic", "300 numbers and a category", *_LOGISTIC, [], ("array", "frame")),
+    Task("logistic", "answers", *_LOGISTIC, [], ("sparse", "frame")),
+    Task("logistic", "dummies", *_LOGISTIC, [], ("array", "frame")),
     # Jobs that are long enough to hide a cluster's fixed cost.
     Task("logistic", "long table", *_LOGISTIC, [], DOORS["table"]),
     Task("logistic", "long text", *_LOGISTIC, [], DOORS["text"]),

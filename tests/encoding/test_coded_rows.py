@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.metrics import mean_absolute_error
 from sklearn.model_selection import KFold
 
 import adsaga.io
 from adsaga import ADSAGARegressor, ADSAGARegressorCV, Encoder, _core
+from adsaga._data.coded_rows import CodedRows
 from adsaga._data.layout import stacked, view_rows
 from adsaga._encoding import threads, writer
 
@@ -38,6 +40,7 @@ def test_the_kernels_read_the_same_rows(seed, monkeypatch):
     monkeypatch.setattr(threads, "LEAST_SHARED_ROWS", 1)
     monkeypatch.setattr(writer, "_LEAST_ROWS_AT_ONCE", 1)
     monkeypatch.setattr(writer, "_ENTRIES_AT_ONCE", 200)
+    monkeypatch.setattr(writer, "_LARGEST_ARRAY", 0)
     coded, X = both_forms(*table(seed), SETTINGS[seed % 3])
     assert len(coded.values.data) == np.count_nonzero(X.data != 1)
     matrix, width = view_rows(coded, 17, 250), X.shape[1]
@@ -47,6 +50,28 @@ def test_the_kernels_read_the_same_rows(seed, monkeypatch):
     assert (coded[[5, 2, 299]] != X[[5, 2, 299]]).nnz == 0
     values, columns, starts = stacked([view_rows(coded, 0, 17), view_rows(coded, 17, 300)]).arrays
     assert (type(X)((values, columns, starts), X.shape) != X).nnz == 0
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_an_array_has_the_same_rows(seed, monkeypatch):
+    monkeypatch.setattr(writer, "_LEAST_ROWS_AT_ONCE", 1)
+    monkeypatch.setattr(writer, "_ENTRIES_AT_ONCE", 200)
+    monkeypatch.setattr(writer, "_LARGEST_ARRAY", 100)
+    array, X = both_forms(*table(seed), SETTINGS[seed % 3])
+    np.testing.assert_array_equal(array, X.toarray(), strict=True)
+
+
+@pytest.mark.parametrize(("n_levels", "form"), [(5, np.ndarray), (60, CodedRows)])
+def test_only_a_table_that_is_mostly_numbers_is_fitted_as_an_array(n_levels, form, tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(300, 12))).add_prefix("x")
+    frame["shop"], y = [f"s{at % n_levels}" for at in range(300)], rng.normal(size=300)
+    fitted, transformed = both_forms(frame, y, {})
+    assert isinstance(fitted, form)
+    assert sparse.issparse(transformed)
+    frame.assign(y=y).to_parquet(tmp_path / "rows.parquet")
+    from_file = adsaga.io.fit(ADSAGARegressor(), tmp_path / "rows.parquet", target="y")
+    np.testing.assert_array_equal(from_file.coef_, ADSAGARegressor().fit(frame, y).coef_)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -59,7 +84,9 @@ def test_a_category_is_found_though_its_entries_come_last(seed):
 
 
 @pytest.mark.filterwarnings("ignore:the best alpha")
-def test_a_scorer_and_a_splitter_get_the_rows_of_files(tmp_path):
+@pytest.mark.parametrize("largest_array", [0, 100])
+def test_a_scorer_and_a_splitter_get_the_rows_of_files(largest_array, tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "_LARGEST_ARRAY", largest_array)
     frame, y = table(3)
     frame.assign(y=y).to_parquet(tmp_path / "rows.parquet")
     search = ADSAGARegressorCV(

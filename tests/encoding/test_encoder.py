@@ -17,6 +17,7 @@ from sklearn.base import clone
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import adsaga
@@ -61,8 +62,10 @@ def test_an_estimator_with_an_encoder_is_the_pipeline_of_both(flats):
     frame, y = flats
     given = Encoder(missing="indicate")
     model = ADSAGARegressor(encoder=given).fit(frame, y)
-    pipeline = make_pipeline(clone(given), ADSAGARegressor()).fit(frame, y)
-    np.testing.assert_array_equal(model.predict(frame), pipeline.predict(frame))
+    as_array = FunctionTransformer(lambda X: X.toarray())  # as a fit lays out so few levels
+    pipeline = make_pipeline(clone(given), as_array, ADSAGARegressor()).fit(frame, y)
+    np.testing.assert_array_equal(model.coef_, pipeline[-1].coef_)
+    np.testing.assert_allclose(model.predict(frame), pipeline.predict(frame), rtol=0, atol=1e-14)
     names = ["area", "city=Oslo", "city=Rome", "floor", "area is missing"]
     assert model.coef_names_.tolist() == model.encoder_.get_feature_names_out().tolist() == names
     assert model.encoder_.get_params() == given.get_params()

@@ -1,5 +1,8 @@
 """Long tables are read on threads and packed early, which must change nothing."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,6 +12,10 @@ import pytest
 import adsaga.io
 from adsaga import Encoder
 from adsaga._encoding import columns, frames, threads
+from adsaga._encoding.kinds import Habits, choose_feature, with_notations
+from adsaga._encoding.notes import Notes
+from adsaga._encoding.reading import read
+from adsaga._encoding.words import TEXT
 from adsaga.io import _csv
 
 
@@ -69,3 +76,71 @@ def test_the_blocks_of_a_file_keep_their_order_and_their_lines(table, tmp_path, 
         path.write_bytes(b"\n".join([*lines[:250], bad, *lines[250:]]))
         with pytest.raises(adsaga.io.DataError, match=f"line 251: {cause}"):
             adsaga.io.read(path, missing="fill")
+
+
+KINDS_OF_TEXT = [
+    ["1", "2", "30", None],
+    ["1.5", "-2.25", "NA"],
+    ["1,5", "2,25"],
+    ["1.500", "2.250", "7"],
+    ["007", "012"],
+    ["5%", "7.5%", None],
+    ["3 kg", "4.5 kg"],
+    ["2024-01-02", "1999-12-31"],
+    ["13/01/2024", "02/03/2024"],
+    ["true", "FALSE"],
+    ["Oslo", "Rome ", None, "12"],
+    ["00a1b2c3d4", "ffee001122"],
+    [None],
+]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_dictionaries_that_are_examined_together_read_as_their_cells_do_alone(seed):
+    random = np.random.default_rng(seed)
+    kinds = [KINDS_OF_TEXT[at] for at in random.integers(len(KINDS_OF_TEXT), size=2 + 3 * seed)]
+    arrays = [pa.array(random.choice(np.array(kind, object), 50).tolist(), TEXT) for kind in kinds]
+    alone, together = (
+        [columns.TextColumn(pa.chunked_array([each]), is_quoted=True) for each in some]
+        for some in (arrays, [each.dictionary_encode() for each in arrays])
+    )
+    columns.batch_text(together)
+    assert len({id(each._cells()[0]) for each in together}) <= 2
+    for one, other in zip(alone, together, strict=True):
+        feature = choose_feature("x", one.tally(), Notes())
+        assert choose_feature("x", other.tally(), Notes()) == feature
+        assert other.tally()["filled"] == one.tally()["filled"]
+        first, second = with_notations([feature] * 2, [one.tally(), other.tally()], Habits(), Notes())
+        assert first == second
+        if feature["kind"] != "text":
+            np.testing.assert_array_equal(read(other, first, Notes()), read(one, first, Notes()))
+
+
+def test_a_batch_that_is_never_examined_goes_with_its_columns():
+    """Without waiting for the collector of cycles, as a file's batches would add up meanwhile."""
+    batch = [columns.TextColumn(pa.chunked_array([["a", "b"]], TEXT), is_quoted=True) for _ in range(2)]
+    columns.batch_text(batch)
+    reference = weakref.ref(batch[0])
+    gc.disable()
+    try:
+        del batch
+        assert reference() is None
+    finally:
+        gc.enable()
+
+
+def test_twins_are_found_in_their_own_column_alone():
+    frame = pd.DataFrame({"a": ["Yes", "no"] * 3, "b": ["yes", "No"] * 3, "c": ["x", "1.0", "01"] * 2})
+    with pytest.warns(adsaga.io.DataWarning) as caught:
+        Encoder(categorical_features=["a", "b", "c"]).fit(frame)
+    assert [str(each.message)[:10] for each in caught] == ["Column 'c'"]
+
+
+@pytest.mark.parametrize("flag", [bool, "boolean"])
+def test_booleans_beside_numbers_are_zeros_and_ones(table, flag):
+    frame = table[["plain"]].assign(flag=(table["y"] > 0).astype(flag))
+    model = adsaga.ADSAGARegressor().fit(frame, table["y"])
+    X = frame.astype(float).to_numpy()
+    np.testing.assert_array_equal(model.coef_, adsaga.ADSAGARegressor().fit(X, table["y"]).coef_)
+    as_text = frame.assign(flag=frame["flag"].map({True: "TRUE", False: "false"}))
+    np.testing.assert_allclose(model.predict(as_text), X @ model.coef_ + model.intercept_, atol=1e-14)

@@ -10,7 +10,6 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
@@ -164,7 +163,7 @@ def test_a_frame_and_its_file_give_one_model(flats, tmp_path):
     data = adsaga.io.read(tmp_path / "flats.csv", missing="fill")
     model = ADSAGARegressor().fit(frame, y)
     assert model.coef_names_.tolist() == data.feature_names
-    np.testing.assert_array_equal(model.coef_, ADSAGARegressor().fit(data.X, data.y).coef_)
+    np.testing.assert_array_equal(model.coef_, ADSAGARegressor().fit(data.X.toarray(), data.y).coef_)
     again = adsaga.io.read(tmp_path / "flats.csv", schema=model.schema_, with_target=False)
     np.testing.assert_array_equal(model.predict(again.X), model.predict(frame))
 
@@ -251,9 +250,9 @@ def test_parts_that_merge_their_levels_are_encoded_as_the_whole(flats):
     matrices = []
     for part in parts:
         model = ADSAGARegressor()
-        matrices.append(model._dataset(part, y[: len(part)], None, min_rows=0, schema=survey.schema).X[:])
+        matrices.append(model._dataset(part, y[: len(part)], None, min_rows=0, schema=survey.schema).X)
         assert Columns.of(model) == Columns.of(whole)
-    np.testing.assert_array_equal(sparse.vstack(matrices).toarray(), X[:].toarray())
+    np.testing.assert_array_equal(np.vstack(matrices), X)
 
 
 @pytest.mark.parametrize(("loss", "bad"), [("poisson", -1.0), ("gamma", 0.0)])
