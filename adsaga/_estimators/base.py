@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from adsaga._allocator import ReusingMemory
 from adsaga._cached import cached_property
 from adsaga._data.problem import Problem
 from adsaga._data.shard import Dataset
@@ -142,7 +143,7 @@ class LinearEstimator(BaseEstimator):
             Added to each row's margin, as the logarithm of its exposure is in a model of counts. Predictions
             then need one too. See also `offset_column`.
         """
-        with self._unchanged_on_error():
+        with self._unchanged_on_error(), ReusingMemory():
             settings = self._settings()
             self._warn_of_idle_parameters()
             dataset = self._dataset(X, y, sample_weight, offset)
