@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adsaga import _core
+from adsaga._data.labels import class_indices, distinct
 from adsaga._data.layout import contiguous, packed_if_mostly_zero
 from adsaga._data.moments import centre, column_moments, deviations
 from adsaga._data.problem import CONSTANT_KEY, Problem
@@ -163,21 +164,9 @@ def _count_labels(shard: Shard) -> tuple[tuple[int, float, int], tuple[dict[Any,
     """The census, each label's weight, and the labels' type."""
     if shard.n_rows == 0:
         return _census(shard), ({}, {})
-    labels = _distinct(shard.y)
-    totals = np.bincount(_class_indices(labels, shard.y), shard.sample_weight, len(labels))
+    labels = distinct(shard.y)
+    totals = np.bincount(class_indices(labels, shard.y), shard.sample_weight, len(labels))
     return _census(shard), (dict(zip(labels.tolist(), totals, strict=True)), {labels.dtype: 1})
-
-
-def _distinct(y: Labels) -> Labels:
-    if y.dtype.kind in "biuf":
-        low, high = y.min(), y.max()
-        if ((y == low) | (y == high)).all():  # two classes need no sort
-            return np.array([low, high] if low < high else [low])
-    return np.unique(y)
-
-
-def _class_indices(classes: Labels, y: Labels) -> np.ndarray:
-    return (y == classes[1]).astype(np.intp) if len(classes) == 2 else np.searchsorted(classes, y)
 
 
 def _agreed_classes(label_weights: dict[Any, float], label_types: dict[np.dtype, int]) -> Labels:
@@ -222,7 +211,7 @@ def _bind(
         # A log link sizes the targets by their mean.
         zero_loss = 0.0 if loss.link is LOG else _loss_at_zero(loss, targets, weights)
     else:
-        indices = _class_indices(classes, shard.y) if shard.n_rows else np.zeros(0, np.intp)
+        indices = class_indices(classes, shard.y) if shard.n_rows else np.zeros(0, np.intp)
         targets, weights = indices.astype(np.float64), shard.sample_weight * scales[indices]
         zero_loss = _loss_at_zero(loss, np.zeros(1), weights.sum(keepdims=True))  # as of any other class
     shard.matrix.centre(None)

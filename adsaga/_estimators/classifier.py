@@ -128,7 +128,8 @@ class ADSAGAClassifier(ClassifierMixin, LinearEstimator):
                 )
             return y.astype(np.int8)
         # The general check sorts y, which takes as long as an epoch.
-        if y.dtype.kind not in "biuU" and not (y.dtype.kind == "f" and (y == np.floor(y)).all()):
+        is_text = y.dtype.kind == "U" or (y.dtype == object and set(map(type, y.tolist())) == {str})
+        if not (is_text or y.dtype.kind in "biu" or (y.dtype.kind == "f" and (y == np.floor(y)).all())):
             try:
                 check_classification_targets(y)
             except TypeError as error:

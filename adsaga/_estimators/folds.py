@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from adsaga._cluster.threads import ThreadCluster
+from adsaga._data.labels import class_indices, distinct
 from adsaga._data.shard import Dataset, Shard
 from adsaga._engine.cluster import Cluster
 from adsaga._estimators.scoring import SUMMABLE, HeldOut, Models, Sums
@@ -149,7 +150,9 @@ def _number_rows(cluster: ThreadCluster) -> None:
 
 def _census(shard: Shard, splits: Splits, classifies: bool) -> tuple[Indices, Indices, dict[Any, Indices]]:
     """For each fold: its training and held-out rows that have weight, and its training rows of each class."""
-    labels, codes = np.unique(shard.y if classifies else [], return_inverse=True)
+    y = shard.y if classifies else np.zeros(0)
+    labels = distinct(y)
+    codes = class_indices(labels, y)
     n_training, n_held_out = np.zeros((2, splits.count), np.intp)
     class_sizes = np.zeros((len(labels), splits.count), np.intp)
     for index in range(splits.count):

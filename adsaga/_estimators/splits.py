@@ -10,6 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import PredefinedSplit, check_cv
 from sklearn.utils import indexable
 
+from adsaga._data.labels import class_indices, distinct
 from adsaga._data.questions import OneShard, Shards
 from adsaga._data.shard import Dataset, Shard
 from adsaga._estimators.inputs import column_of
@@ -161,9 +162,10 @@ def _strata(shard: Shard, rows: Indices, is_stratified: bool) -> dict[Any, Indic
     if not is_stratified:
         return {None: rows}
     y = shard.y[rows]
-    labels, firsts, sizes = np.unique(y, return_index=True, return_counts=True)
-    names = labels.tolist()
-    members = np.split(rows[np.argsort(y, kind="stable")], sizes.cumsum())
+    labels = distinct(y)
+    names, codes = labels.tolist(), class_indices(labels, y)
+    _, firsts, sizes = np.unique(codes, return_index=True, return_counts=True)
+    members = np.split(rows[np.argsort(codes, kind="stable")], sizes.cumsum())
     return {names[at]: members[at] for at in np.argsort(firsts)}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracle import assert_optimal, estimator, make_data
+from sklearn.base import clone
 from sklearn.datasets import load_iris
 from sklearn.linear_model import ElasticNet, LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -202,3 +203,16 @@ def test_fitting_loads_neither_mpi_nor_plotting():
         "assert not {'mpi4py', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("names", [["yes", "no"], ["b", "é", "A", "10", "9"]])
+@pytest.mark.parametrize("estimator", [ADSAGAClassifier(), ADSAGAClassifierCV(alphas=[1, 0.1, 0.01], cv=3)])
+@pytest.mark.filterwarnings("ignore:the best alpha")
+def test_labels_that_are_objects_give_the_model_of_their_ranks(estimator, names):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 5))
+    y = np.array(names, object)[(X[:, : len(names)] + rng.gumbel(size=(200, len(names)))).argmax(axis=1)]
+    classes, ranks = np.unique(y, return_inverse=True)
+    model, expected = clone(estimator).fit(X, y), clone(estimator).fit(X, ranks)
+    np.testing.assert_array_equal(model.classes_, classes, strict=True)
+    np.testing.assert_array_equal(model.coef_, expected.coef_)
