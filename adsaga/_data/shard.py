@@ -74,14 +74,14 @@ class Shard:
         self, matrix: _core.Matrix, y: Labels, sample_weight: Floats, offset: Floats | None = None
     ) -> None:
         self.matrix, self.y, self.sample_weight, self.offset = matrix, y, sample_weight, offset
-        self._y_as_given = y
+        self.all_targets = y  # with a column for each, if there are several
         self.n_rows = matrix.n_rows
         self.cancelled = False
         self.work = 0.0  # in visits of a row, for a virtual clock
 
     def select_target(self, column: int) -> None:
         """Of several, which are fitted one after another."""
-        self.y = np.ascontiguousarray(self._y_as_given[:, column])
+        self.y = np.ascontiguousarray(self.all_targets[:, column])
 
     def bind(self, loss: Loss, fit_intercept: bool, targets: Floats, weights: Floats, seed: int) -> None:
         self.loss, self.bias, self.targets, self.weights = loss, float(fit_intercept), targets, weights

@@ -16,6 +16,7 @@ from adsaga._engine.stopping import Progress
 from adsaga._estimators import automatic, inference
 from adsaga._estimators.alphas import joined
 from adsaga._estimators.single_fit import SingleFit
+from adsaga._estimators.targets_on_moments import fits_on_moments
 from adsaga._objective.losses import loss_type
 from adsaga._types import Floats
 
@@ -42,8 +43,16 @@ def solve_each_target(
 ) -> Progress:
     """`shape` is that of the whole model. Objectives, gaps and epochs add up over the targets."""
     totals = _Totals(shape, start, observe)
+    is_least_squares = fit.objective.loss == "squared_error" and not fit.standard_errors
+    may_share = is_least_squares and settings.may_skip_stochastic_steps
+    shared = fits_on_moments(cluster, fit.objective, settings, shape[1]) if may_share else iter(())
     for target in range(shape[1]):
         explain(f"target {target + 1} of {shape[1]}")
+        if known := next(shared, None):
+            explain("on a few rows with the same moments")
+            totals.observe(known)
+            totals.finish(known)
+            continue
         cluster.pause()
         cluster.ledger.n_rows = 0
         cluster.ask(Shard.select_target, target)

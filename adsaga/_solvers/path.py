@@ -107,7 +107,11 @@ class Path:
         stand_in = moments.with_same_moments(self.problem)
         tol = self.settings.tol
         for run in self._by_newton(stand_in.problem, alphas, replace(self.settings, tol=tol / 2), math.inf):
-            errors = stand_in.rounding(run, alphas[: len(run)]).tolist()
+            models, objectives = (
+                np.array([each.x for each in run]),
+                np.array([each.objective for each in run]),
+            )
+            errors = stand_in.rounding(models, objectives, alphas[: len(run)]).tolist()
             alphas = alphas[len(run) :]
             widened = (each._replace(gap=each.gap + error) for each, error in zip(run, errors, strict=True))
             if certified := list(takewhile(lambda each: each.gap <= tol * each.objective, widened)):

@@ -27,6 +27,7 @@ class Input(NamedTuple):
         random, z = np.random.default_rng([self.seed, 1]), self.scores[:, 0]
         return {
             "numbers": lambda: z + random.standard_t(4, len(z)),
+            "targets": lambda: self.scores @ random.normal(size=(6, 40)) + random.standard_t(4, (len(z), 40)),
             "labels": lambda: (random.random(len(z)) < expit(2 * z)).astype(int),
             "classes": lambda: (2 * self.scores + random.gumbel(size=self.scores.shape)).argmax(axis=1),
             "shares": lambda: random.binomial(8, expit(z)) / 8,

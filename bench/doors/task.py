@@ -63,7 +63,7 @@ class Task:
         )
         self.l1_ratio = self.settings.get("l1_ratio", 0.0)
         residuals = (
-            self.y - self.y.mean() if self.target != "classes" else (self.y == 0) - np.mean(self.y == 0)
+            self.y - self.y.mean(axis=0) if self.target != "classes" else (self.y == 0) - np.mean(self.y == 0)
         )
         largest = np.abs(self.X.T @ residuals).max() / n_rows
         self.alpha = self.settings.get("alpha", largest / 20 if self.l1_ratio else 1 / n_rows)
@@ -86,9 +86,9 @@ class Task:
         return getattr(adsaga, f"ADSAGA{kind}")(self.loss, **settings | {"alpha": self.alpha})
 
     def loss_and_slopes(self, margins: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
-        if margins.shape[1] == 1:
-            values, slopes = LOSSES[self.loss](margins[:, 0], y)
-            return self.shares @ values, (self.shares * slopes)[:, None]
+        if margins.size == y.size:
+            values, slopes = LOSSES[self.loss](margins, y.reshape(margins.shape))
+            return (self.shares @ values).sum(), self.shares[:, None] * slopes
         logs, own = log_softmax(margins, axis=1), (np.arange(len(y)), y)
         slopes = np.exp(logs)
         slopes[own] -= 1

@@ -32,6 +32,7 @@ def _feature(name: str, target: str, loss: str, settings: Any = None, **options:
 _L1, _BOX = {"l1_ratio": 1.0}, {"bounds": (-0.2, 0.1)}
 _SQUARES, _LOGISTIC = ("numbers", "squared_error"), ("labels", "log_loss")
 _COUNTS, _WEAK_L1 = "IMDB's word counts", _L1 | {"alpha": 4e-4}
+_WITHOUT_FILES = "array", "frame", "Dask", "MPI"
 _SPARSE = [sklearn("sparse_cg"), lbfgsb]
 
 TASKS = [
@@ -98,6 +99,8 @@ TASKS = [
     Task("L1 logistic", _COUNTS, "given", "log_loss", [PRIMAL], ("sparse",), _WEAK_L1 | _NO_INTERCEPT),
     Task("logistic", "hashed text", *_LOGISTIC, [CG], ("sparse",)),
     Task("six classes", "hashed text", "classes", "log_loss", [CG], ("sparse",)),
+    Task("40 ridges", "large numbers", "targets", "squared_error", [sklearn("cholesky")], _WITHOUT_FILES),
+    Task("40 lassos", "large numbers", "targets", "squared_error", [DESCENT], _WITHOUT_FILES, _L1),
     # Frames of many columns, where the work for each column shows.
     Task("ridge", "genes", *_SQUARES, [sklearn("cholesky")], ("array", "frame")),
     Task("ridge", "genes and a category", *_SQUARES, [], ("array", "frame")),

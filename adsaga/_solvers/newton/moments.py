@@ -1,21 +1,21 @@
 """A squared error depends on the rows only through their moments, so a few made-up rows can stand for all.
 
-With the covariance of the columns and the target as C C', the 2 r rows mean +- sqrt(r) C_k, for the r columns
-C_k of C, have the same moments. Only sums leave the shards, and only once for a whole path.
+With the covariance of the columns and the targets as C C', the 2 r rows mean +- sqrt(r) C_k, for the r
+columns C_k of C, have the same moments. Only sums leave the shards, and only once for a whole path or for
+many targets.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from adsaga import _core
 from adsaga._data.grams import BLOCK_CELLS, column_gram
 from adsaga._data.problem import Problem
 from adsaga._data.reductions import on_table
-from adsaga._data.shard import Shard
+from adsaga._data.shard import Dataset, Shard
 from adsaga._engine import costs
-from adsaga._objective.iterate import Iterate
 from adsaga._types import EPSILON, ROUNDING, TINY, Floats
 
 #: The most numbers in the moments: 140 MB, and a second or two to factor.
@@ -35,84 +35,106 @@ def pays_for_path(problem: Problem, n_alphas: int) -> bool:
     )
 
 
+def pays_for_targets(problem: Problem, n_targets: int, fit_cost: float) -> bool:
+    """If a fit of one on the real rows costs that."""
+    shape = costs.Shape.of(problem, np.arange(problem.shape[0]))
+    size = shape.n_columns + n_targets
+    stand_in = costs.Shape(2 * size, shape.n_columns, shape.n_columns, is_sparse=False)
+    each = stand_in.hessian_cost(stand_in.n_rows) + 4 * stand_in.pass_cost + shape.pass_cost / 4
+    once = shape.hessian_cost(shape.n_rows) + 2 * costs.of_factoring(size)
+    return size**2 <= _MAX_CELLS and once + n_targets * each < n_targets * fit_cost
+
+
 class StandIn(NamedTuple):
-    problem: Problem
+    problem: Problem  # of the first target
+    rows: Dataset  # with a column of y for each target
     #: The moments cannot show how nearly dependent columns differ, so on these rows they depend exactly.
     #: This is the most that it changes a column, as a share of its length; or 0 if there are none.
     hidden: float
     growth: float  # of a model's terms, if they are written in the independent columns
 
-    def rounding(self, run: list[Iterate], alphas: Floats) -> Floats:
+    def rounding(self, models: Floats, objectives: Floats, alphas: Floats, target: int = 0) -> Floats:
         """How far that of the moments may move each objective, which the gaps on its rows do not count."""
-        problem, lengths = self.problem, self.problem.lengths
-        assert problem.shard is not None
-        spread = (
-            float(problem.shard.targets.std()) if problem.fit_intercept else (2 * problem.zero_loss) ** 0.5
-        )
-        terms = np.abs([iterate.x[:, 0] for iterate in run]) @ lengths
+        problem, lengths, y = self.problem, self.problem.lengths, self.rows.y[:, target]
+        spread = float(y.std() if problem.fit_intercept else np.sqrt(np.mean(y**2)))
+        terms = np.abs(models[:, :, 0]) @ lengths
         errors = 2 * ROUNDING * (self.growth * (terms + spread)) ** 2
         if not self.hidden:
             return errors
         # The true optimum may lie as far along what is hidden as the penalty lets it.
         by_kinks, by_curvature = problem.penalty.reaches(lengths)
-        objectives = np.array([iterate.objective for iterate in run])
         reach = np.minimum(by_kinks * objectives / alphas, by_curvature * np.sqrt(2 * objectives / alphas))
         of_residuals = self.hidden * (terms + reach + 2 * spread)
         return errors + of_residuals * (np.sqrt(2 * objectives) + 3 * of_residuals)
 
 
-def with_same_moments(problem: Problem) -> StandIn:
-    centre = float(problem.target_means[0]) if problem.fit_intercept else 0.0
-    moments = problem.shards.ask(_moments, centre) / problem.n_rows
-    means = moments[-2] if problem.fit_intercept else np.zeros(len(moments))
-    covariance = np.delete(np.delete(moments - np.outer(means, means), -2, axis=0), -2, axis=1)
-    means = np.delete(means, -2)
+def with_same_moments(problem: Problem, targets: range | None = None) -> StandIn:
+    """For the problem's own target, or for these columns of the shards' y."""
+    centres = problem.target_means if targets is None else problem.shards.ask(_sums, targets) / problem.n_rows
+    centres, n_columns = centres * problem.fit_intercept, problem.shape[0] - 1
+    moments = problem.shards.ask(_moments, targets, centres) / problem.n_rows
+    means = moments[n_columns] if problem.fit_intercept else np.zeros(len(moments))
+    covariance = np.delete(np.delete(moments - np.outer(means, means), n_columns, axis=0), n_columns, axis=1)
+    means = np.delete(means, n_columns)
     lengths = np.sqrt(np.maximum(covariance.diagonal(), TINY))[:, None]
     factor, pivots, rank, _ = lapack.dpstrf(covariance / lengths / lengths.T, EPSILON**0.5, lower=True)
     factor, order = np.tril(factor[:, :rank]), pivots - 1
     root = np.zeros((len(covariance), max(rank, 1)))
     root[order, :rank] = factor * np.sqrt(rank)
-    rows = means + np.hstack([root, -root]).T * lengths.T
-    table, targets, weights = np.ascontiguousarray(rows[:, :-1]), rows[:, -1] + centre, np.ones(len(rows))
-    shard = Shard(_core.Matrix(table, table.shape[1]), targets, weights)
-    shard.bind(problem.loss, problem.fit_intercept, targets, weights, 0)
+    made_up = means + np.hstack([root, -root]).T * lengths.T
+    table, weights = np.ascontiguousarray(made_up[:, :n_columns]), np.ones(len(made_up))
+    rows = Dataset(table, made_up[:, n_columns:] + centres, weights)
+    shard = rows.shard(0, rows.n_rows)
+    shard.select_target(0)
+    shard.bind(problem.loss, problem.fit_intercept, shard.y, weights, 0)
     stand_in = on_table(problem, shard, table, problem.penalty)
 
     dependent = rank + np.flatnonzero(covariance.diagonal()[order[rank:]] > 0)
     if not len(dependent):
-        return StandIn(stand_in, 0.0, 1.0)
+        return StandIn(stand_in, rows, 0.0, 1.0)
     # Each of these, less what the independent columns explain of it, is measured on the real rows.
     differences = np.zeros((len(covariance), len(dependent)))
     differences[order[:rank]] = -solve_triangular(factor[:rank], factor[dependent].T, trans="T", lower=True)
     differences[order[dependent], np.arange(len(dependent))] = 1
     growth = float(np.abs(differences).sum(axis=0).max())
     differences /= lengths
-    squares = problem.shards.ask(_squared_differences, differences, means @ differences, centre)
-    return StandIn(stand_in, float(squares.max() / problem.n_rows) ** 0.5 + ROUNDING * growth, growth)
+    squares = problem.shards.ask(_squared_differences, differences, means @ differences, targets, centres)
+    return StandIn(stand_in, rows, float(squares.max() / problem.n_rows) ** 0.5 + ROUNDING * growth, growth)
 
 
-def _centred_targets(shard: Shard, centre: float) -> Floats:
-    return shard.targets - centre - (0 if shard.offset is None else shard.offset)
+def _centred_targets(
+    shard: Shard, targets: range | None, centres: Floats, width: int = 0
+) -> Iterator[tuple[slice, Floats]]:
+    """Less the offset, for a block of rows at a time. The caller makes one of this width for each."""
+    y = shard.targets[:, None] if targets is None else shard.all_targets[:, targets.start : targets.stop]
+    for start, stop in shard.ranges(shard.n_rows, BLOCK_CELLS // max(len(centres), width) + 1):
+        block = np.subtract(y[start:stop], centres, order="C")
+        yield slice(start, stop), block if shard.offset is None else block - shard.offset[start:stop, None]
 
 
-def _squared_differences(shard: Shard, differences: Floats, means: Floats, centre: float) -> Floats:
-    """Of some combinations of the columns and the target, about their means."""
-    of_columns = np.vstack([differences[:-1], -means])
-    targets, squares = _centred_targets(shard, centre), np.zeros(len(means))
-    for start, stop in shard.ranges(shard.n_rows, BLOCK_CELLS // len(means) + 1):
-        values = shard.multiply(shard.rows[start:stop], of_columns)
-        values += targets[start:stop, None] * differences[-1]
-        squares += shard.weights[start:stop] @ np.square(values, out=values)
+def _sums(shard: Shard, targets: range) -> Floats:
+    return shard.weights @ shard.all_targets[:, targets.start : targets.stop]
+
+
+def _squared_differences(
+    shard: Shard, differences: Floats, means: Floats, targets: range | None, centres: Floats
+) -> Floats:
+    """Of some combinations of the columns and the targets, about their means."""
+    of_columns, squares = np.vstack([differences[: -len(centres)], -means]), np.zeros(len(means))
+    for rows, block in _centred_targets(shard, targets, centres, len(means)):
+        values = shard.multiply(shard.rows[rows], of_columns)
+        values += block @ differences[-len(centres) :]
+        squares += shard.weights[rows] @ np.square(values, out=values)
     return squares
 
 
-def _moments(shard: Shard, centre: float) -> Floats:
-    """Of the columns, the intercept's 1 and the target less `centre`."""
-    size = shard.matrix.n_columns + 1
-    targets = _centred_targets(shard, centre)
-    rows = np.flatnonzero(shard.weights)
-    moments = np.empty((size + 1, size + 1))
-    moments[:-1, :-1] = column_gram(shard, rows, shard.weights[rows], np.arange(size))
-    moments[-1, :-1] = moments[:-1, -1] = shard.correlate(shard.rows, targets[:, None])[:, 0]
-    moments[-1, -1] = shard.weights @ targets**2
-    return moments
+def _moments(shard: Shard, targets: range | None, centres: Floats) -> Floats:
+    """Of the columns, the intercept's 1 and the targets less their `centres`."""
+    size, weighted = shard.matrix.n_columns + 1, np.flatnonzero(shard.weights)
+    links, squares = np.zeros((size, len(centres))), np.zeros((len(centres), len(centres)))
+    for rows, block in _centred_targets(shard, targets, centres):
+        shard.correlate(shard.rows[rows], block, links)
+        block *= np.sqrt(shard.weights[rows, None])
+        squares += block.T @ block
+    gram = column_gram(shard, weighted, shard.weights[weighted], np.arange(size))
+    return np.block([[gram, links], [links.T, squares]])
