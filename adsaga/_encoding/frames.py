@@ -62,12 +62,19 @@ class Frame:
                 raise DataError(f"X has {counts[name]} columns that are named {name!r}")
         return [self._positions[name] for name in names]
 
-    def plain_numbers(self, positions: Sequence[int]) -> np.ndarray | None:
-        """Some columns as an array, if they are numbers or booleans and all finite. It is seldom a copy."""
+    def plain_numbers(self, positions: Sequence[int]) -> Data | None:
+        """Some columns as a matrix, if they are numbers or booleans and all finite. It is seldom a copy."""
         if not all(self._are_plain(positions, with_booleans=True)):
             return None
+        if self.is_sparse(positions):
+            X = self._to_sparse(positions)
+            return X if np.isfinite(X.data).all() else None
         values = self._to_array(positions)
         return values if np.isfinite(values).all() else None
+
+    def is_sparse(self, positions: Sequence[int]) -> bool:
+        """Whether most of these columns store only their non-zeros."""
+        return False
 
     def columns(self, positions: Sequence[int], as_levels: Collection[int] = ()) -> list[Column]:
         """Those `as_levels` keep their type, since a float cannot hold every integer."""
@@ -115,6 +122,10 @@ class Frame:
         """Plain columns, with NaN for a gap: as float32 if all are that, and otherwise as float64."""
         raise NotImplementedError
 
+    def _to_sparse(self, positions: Sequence[int]) -> Data:
+        """The same as CSR, in float64."""
+        raise NotImplementedError
+
     def _to_arrow(self, at: int) -> pa.Array | pa.ChunkedArray:
         raise NotImplementedError
 
@@ -135,6 +146,16 @@ class _Pandas(Frame):
         chosen = self.native if self._is_whole(positions) else self.native.iloc[:, list(positions)]
         return chosen.to_numpy(np.float32 if is_single else np.float64, na_value=np.nan)
 
+    def is_sparse(self, positions: Sequence[int]) -> bool:
+        return 2 * sum(_leaves_out_zeros(self._types[at]) for at in positions) > len(positions)
+
+    def _to_sparse(self, positions: Sequence[int]) -> Data:
+        from scipy import sparse
+
+        rows, values = zip(*(_non_zeros(self.native[self._labels[at]]) for at in positions), strict=True)
+        stored = np.concatenate(values, dtype=float), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        return sparse.csc_matrix(stored, shape=(self.n_rows, len(positions))).tocsr()
+
     def _to_arrow(self, at: int) -> pa.Array | pa.ChunkedArray:
         series = self.native[self._labels[at]]
         if not hasattr(series.dtype, "categories"):
@@ -150,6 +171,19 @@ class _Pandas(Frame):
         return pa.DictionaryArray.from_arrays(
             pa.array(codes, mask=is_gap if is_gap.any() else None), dictionary
         )
+
+
+def _leaves_out_zeros(dtype: Any) -> bool:
+    """By default a sparse column of floats leaves out its NaNs instead."""
+    return hasattr(dtype, "fill_value") and np.isscalar(dtype.fill_value) and dtype.fill_value == 0
+
+
+def _non_zeros(series: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Their rows and their values."""
+    if _leaves_out_zeros(series.dtype):
+        return series.array.sp_index.to_int_index().indices, series.array.sp_values
+    values = series.to_numpy(float, na_value=np.nan)
+    return np.flatnonzero(values), values[values != 0]
 
 
 def _from_pandas(values: Any) -> pa.Array | pa.ChunkedArray:

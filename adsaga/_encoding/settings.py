@@ -59,6 +59,12 @@ class Settings:
             raise ValueError(f"{asked} needs a dictionary of the levels, which hash_bits does not keep")
 
     @property
+    def keeps_numbers(self) -> bool:
+        """Whether columns of finite numbers are features as they are, with nothing to be learned of them."""
+        changes = self.named_categorical or self.log or self.splines or self.interactions
+        return self.missing == "error" and not (changes or isinstance(self.reference, dict))
+
+    @property
     def named_categorical(self) -> list[str] | None:
         return None if isinstance(self.categorical_features, str) else self.categorical_features
 

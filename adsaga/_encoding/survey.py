@@ -24,7 +24,7 @@ from adsaga._encoding.statistics import Statistics, learn_schema
 from adsaga._encoding.strangers import Strangers
 from adsaga._encoding.writer import Encoded
 from adsaga._messages import DataError, listing, quote
-from adsaga._types import Floats
+from adsaga._types import Data, Floats
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Survey:
         if self.features is None:
             layout = {"header": frame.has_header, "source": frame.source}
             return replace(self, layout=layout, tallies=self._tallies(frame))
+        if all(each["kind"] == "number" for each in self.features) and self._is_sparse_and_plain(frame):
+            return replace(self, statistics=Statistics(frame.n_rows, [None] * len(self.features), []))
         columns = _columns(frame, self.features, frame.positions([each["name"] for each in self.features]))
         fills = self.settings.missing != "error"
         values = _read(columns, self.features, Notes(), fills=fills, is_fit=True)
@@ -91,8 +93,16 @@ class Survey:
             )
         return names
 
+    def _is_sparse_and_plain(self, frame: Frame) -> bool:
+        """If so there is nothing to learn from its columns, whose zeros might not fit in memory."""
+        positions = frame.positions(self.names(frame))
+        may_be = self.settings.keeps_numbers and frame.is_sparse(positions)
+        return may_be and frame.plain_numbers(positions) is not None
+
     def _tallies(self, frame: Frame) -> dict[str, Tally]:
         names = self.names(frame)
+        if self._is_sparse_and_plain(frame):
+            return {name: Counter(filled=frame.n_rows, number=frame.n_rows) for name in names}
         positions, named = frame.positions(names), self.settings.named_categorical
         as_levels = set(frame.positions(named or []))
         tallies: dict[str, Tally] = {}
@@ -111,20 +121,13 @@ class Survey:
         return value_feature(name, tally)
 
 
-def fit_frame(frame: Frame, survey: Survey) -> tuple[Schema, np.ndarray | Encoded]:
+def fit_frame(frame: Frame, survey: Survey) -> tuple[Schema, Data | Encoded]:
     """The schema of a whole table, and its rows."""
     names, settings = survey.names(frame), survey.settings
     if not frame.n_rows:
         raise DataError("Found a table with 0 sample(s), while a minimum of 1 is required")
     # The rounds would come to the same, but take a second over a table of genes.
-    may_be_plain = settings.missing == "error" and not (
-        settings.named_categorical
-        or settings.log
-        or settings.splines
-        or settings.interactions
-        or isinstance(settings.reference, dict)
-    )
-    if may_be_plain and (X := frame.plain_numbers(frame.positions(names))) is not None:
+    if settings.keeps_numbers and (X := frame.plain_numbers(frame.positions(names))) is not None:
         schema = schema_of_numbers(names, has_header=frame.has_header)
         return schema | {"settings": asdict(settings), "source": frame.source}, X
     while survey.schema is None:
@@ -133,7 +136,7 @@ def fit_frame(frame: Frame, survey: Survey) -> tuple[Schema, np.ndarray | Encode
     return survey.schema, encode_part(frame, survey.schema)
 
 
-def encode_part(frame: Frame, schema: Schema) -> np.ndarray | Encoded:
+def encode_part(frame: Frame, schema: Schema) -> Data | Encoded:
     """Rows that were surveyed for the schema."""
     features = schema["columns"]
     positions = frame.positions([feature["name"] for feature in features])
@@ -144,11 +147,11 @@ def encode_part(frame: Frame, schema: Schema) -> np.ndarray | Encoded:
     return encode(values, schema)
 
 
-def encode_new(frame: Frame, schema: Schema) -> np.ndarray | Encoded:
+def encode_new(frame: Frame, schema: Schema) -> Data | Encoded:
     """Any rows, with a warning of what in them is unlike those of the fit."""
     notes, strangers = Notes(), Strangers()
     positions = _match(frame, schema, notes)
-    X: np.ndarray | Encoded | None = frame.plain_numbers(positions) if is_plain(schema) else None
+    X: Data | Encoded | None = frame.plain_numbers(positions) if is_plain(schema) else None
     if X is None:
         features = schema["columns"]
         columns = _columns(frame, features, positions)

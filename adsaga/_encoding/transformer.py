@@ -145,13 +145,13 @@ class Encoder(TransformerMixin, BaseEstimator):
         """`fit` and then `transform`, reading X once."""
         return _owned(self._fit(X))
 
-    def _fit(self, X: Data) -> np.ndarray | Encoded:
+    def _fit(self, X: Data) -> Data:
         schema, rows = fit_frame(table_of(X, self), Survey(self._settings()))
         self._adopt(schema)
         return rows
 
     def transform(self, X: Data) -> Data:
-        """The matrix of some rows, in float64: CSR if levels make it sparse, and otherwise an array."""
+        """The matrix of some rows, in float64: CSR if the levels or the frame are sparse, else an array."""
         check_is_fitted(self)
         return _owned(encode_new(table_of(X, self), self._current_schema()))
 
@@ -187,6 +187,8 @@ def table_of(X: Data, estimator: BaseEstimator) -> Frame:
     return Frame.of_array(check_array(X, dtype=dtype, ensure_all_finite=False, estimator=estimator))
 
 
-def _owned(rows: np.ndarray | Encoded) -> Data:
+def _owned(rows: Data) -> Data:
     """A matrix that shares no memory with the caller's table."""
-    return rows.matrix() if isinstance(rows, Encoded) else np.array(rows, np.float64, order="C")
+    if isinstance(rows, Encoded):
+        return rows.matrix()
+    return rows if sparse.issparse(rows) else np.array(rows, np.float64, order="C")

@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
@@ -262,3 +263,41 @@ def test_an_impossible_amount_is_found_by_name(loss, bad):
     for y in (*tables, *(table["claims"] for table in tables)):
         with pytest.raises(ValueError, match=f"least is {bad:g} in column 'claims', at position 2"):
             ADSAGARegressor(loss).fit(X, y)
+
+
+def sparse_frame(n_rows, n_columns):
+    X = sparse.random(n_rows, n_columns, 0.01, "csr", random_state=0)
+    columns = [pd.arrays.SparseArray(each.toarray().ravel(), fill_value=0.0) for each in X.T]
+    return X, pd.DataFrame({f"w{at}": each for at, each in enumerate(columns)})
+
+
+def test_a_sparse_frame_is_never_made_dense():
+    X, frame = sparse_frame(20_000, 400)
+    y = np.random.default_rng(0).normal(size=len(frame))
+    expected = ADSAGARegressor().fit(X, y)
+    tracemalloc.start()
+    try:
+        predictions = (model := ADSAGARegressor().fit(frame, y)).predict(frame)
+        survey, parts = new_survey(model), [Frame.of(frame[:15_000]), Frame.of(frame[15_000:])]
+        while survey.schema is None:  # as on a cluster
+            survey = reduce(or_, map(survey.of, parts)).settled()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * frame.size / 4
+    assert survey.schema == model.schema_
+    np.testing.assert_array_equal(predictions, expected.predict(X))
+    assert model.coef_names_.tolist() == list(frame)
+
+
+def test_sparse_columns_of_any_type_mix_with_dense_ones():
+    _, frame = sparse_frame(300, 6)
+    rng = np.random.default_rng(0)
+    frame["flag"] = pd.arrays.SparseArray(rng.random(300) < 0.1, kind="block")
+    frame["ones"] = pd.arrays.SparseArray(rng.integers(3, size=300), fill_value=1)
+    frame["count"] = pd.array(rng.integers(3, size=300), "Int64")
+    expected = np.column_stack([np.asarray(frame[name], float) for name in frame])
+    np.testing.assert_array_equal(adsaga.Encoder().fit_transform(frame).toarray(), expected)
+    frame["gaps"] = pd.arrays.SparseArray(np.where(np.arange(300) == 7, np.nan, 0.0))
+    with pytest.raises(ValueError, match="in column 'gaps', first at position 7"):
+        ADSAGARegressor().fit(frame, expected[:, 0])
