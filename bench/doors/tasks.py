@@ -101,6 +101,7 @@ TASKS = [
     Task("six classes", "hashed text", "classes", "log_loss", [CG], ("sparse",)),
     Task("40 ridges", "large numbers", "targets", "squared_error", [sklearn("cholesky")], _WITHOUT_FILES),
     Task("40 lassos", "large numbers", "targets", "squared_error", [DESCENT], _WITHOUT_FILES, _L1),
+    Task("40 ridges", "genes", "targets", "squared_error", [sklearn("cholesky")], ("array",)),
     # Frames of many columns, where the work for each column shows.
     Task("ridge", "genes", *_SQUARES, [sklearn("cholesky")], ("array", "frame")),
     Task("ridge", "genes and a category", *_SQUARES, [], ("array", "frame")),
