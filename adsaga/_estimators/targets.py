@@ -45,7 +45,9 @@ def solve_each_target(
     totals = _Totals(shape, start, observe)
     is_least_squares = fit.objective.loss == "squared_error" and not fit.standard_errors
     may_share = is_least_squares and settings.may_skip_stochastic_steps
-    shared = fits_on_moments(cluster, fit.objective, settings, shape[1]) if may_share else iter(())
+    shared = (
+        fits_on_moments(cluster, fit.objective, settings, shape[1], totals.start) if may_share else iter(())
+    )
     for target in range(shape[1]):
         explain(f"target {target + 1} of {shape[1]}")
         if known := next(shared, None):

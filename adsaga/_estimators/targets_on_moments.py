@@ -1,6 +1,6 @@
 """Least squares for many targets. They share the Hessian, so one pass takes the moments of all."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from adsaga._engine.stopping import Progress
 from adsaga._solvers.linear import solve
 from adsaga._solvers.newton import moments
 from adsaga._solvers.newton.solver import forecast
-from adsaga._types import HUGE
+from adsaga._types import HUGE, Floats
 
 #: Their own moments grow with the square of their number, so they go in batches: of this many, or of as many
 #: as there are columns.
@@ -24,11 +24,15 @@ _TARGETS_AT_ONCE = 64
 
 
 def fits_on_moments(
-    cluster: Cluster, objective: Objective, settings: Settings, n_targets: int
+    cluster: Cluster,
+    objective: Objective,
+    settings: Settings,
+    n_targets: int,
+    start: Callable[[Problem], Floats | None],
 ) -> Iterator[Progress | None]:
     """For each target in turn a certified fit, or None if that needs the real rows. It may end early.
 
-    Between two targets, the caller may use the shards for such a fit.
+    `start` is asked once for each. Between two targets, the caller may use the shards for such a fit.
     """
     settings.check_workers(len(cluster.sizes))
     if cluster.ask(_has_huge_targets):  # their own fits will say so
@@ -45,7 +49,7 @@ def fits_on_moments(
             stand_in = moments.with_same_moments(problem, batch)
         scaled = replace(objective, penalty=problem.penalty, standardize=False)
         for at in range(len(batch)):
-            yield _fit_of(problem, stand_in, at, scaled, settings)
+            yield _fit_of(problem, stand_in, at, scaled, settings, start(problem))
         first = batch.stop
 
 
@@ -54,16 +58,24 @@ def _has_huge_targets(shard: Shard) -> bool:
 
 
 def _fit_of(
-    problem: Problem, stand_in: moments.StandIn, at: int, objective: Objective, settings: Settings
+    problem: Problem,
+    stand_in: moments.StandIn,
+    at: int,
+    objective: Objective,
+    settings: Settings,
+    start: Floats | None,
 ) -> Progress | None:
-    """It counts as one epoch, which is more than its share of the moments."""
+    """If it takes any step it counts as one epoch, which is more than its share of the moments."""
     rows = replace(stand_in.rows, y=np.ascontiguousarray(stand_in.rows.y[:, at]))
+    tighter = replace(settings, tol=settings.tol / 2, solver="newton")
     with ThreadCluster(rows, 1, 1) as cluster:
-        fit = solve(cluster, objective, replace(settings, tol=settings.tol / 2, solver="newton"))
-    record = fit.record | {"epoch": 1.0}
+        fit = solve(cluster, objective, tighter, lambda _: None if start is None else problem.centred(start))
+    record = fit.record | {"epoch": min(fit.record["epoch"], 1.0)}
     errors = stand_in.rounding(fit.x[None], np.array([record["objective"]]), np.ones(1), at)
     record["gap"] += float(errors[0] + problem.most_lost_by_uncentring(fit.x))
     if fit.ending != "certified" or fit.warning or not record["gap"] <= settings.tol * record["objective"]:
         return None
     history = {name: [value] for name, value in record.items()}
-    return replace(fit, x=problem.centred(fit.x, -1), history=history, epochs_by_solver={"newton": 1.0})
+    return replace(
+        fit, x=problem.centred(fit.x, -1), history=history, epochs_by_solver={"newton": record["epoch"]}
+    )

@@ -111,12 +111,13 @@ def test_a_daily_refit_holds_out_a_column_and_starts_from_the_last_model(client)
     assert (model.best_score_, model.objective_) == pytest.approx((local.best_score_, local.objective_), 1e-4)
 
 
-def test_offsets_and_several_targets(spread):
+@pytest.mark.parametrize("loss", ["poisson", "squared_error"])
+def test_offsets_and_several_targets(spread, loss):
     X, _ = make_data("squared_error")
     random = np.random.default_rng(0)
     offset = random.normal(size=len(X))
     y = random.poisson(np.exp(offset[:, None] + X[:, :2] / 2))
-    model = ADSAGARegressor("poisson", alpha=0.01)
+    model = ADSAGARegressor(loss, alpha=0.01)
     adsaga.dask.fit(
         model, spread(cut(X, 70, 140)), da.from_array(y, (90, 1)), offset=da.from_array(offset, 33)
     )
