@@ -21,6 +21,8 @@ def sorted_log(n_rows: int) -> tuple[sparse.csr_matrix, np.ndarray]:
 def as_if_large() -> Iterator[None]:
     """In this process, vectors go by way of owners, answers and results by trees, and the tail in slices."""
     with ExitStack() as stack:
+        # Or so short a job would take full steps, and have no tail.
+        stack.enter_context(patch("adsaga._solvers.linear._FEWEST_PRODUCTS", np.inf))
         for name, value in {
             "remote.roster._LEAST_OVERLAP": 0,
             "remote.roster._LEAST_STORED": 0,
