@@ -6,7 +6,7 @@ from adsaga._types import Labels
 
 
 def distinct(y: Labels) -> Labels:
-    """In order."""
+    """The labels that occur, in sorted order."""
     if len(y) and y.dtype.kind in "biuf":
         low, high = y.min(), y.max()
         if ((y == low) | (y == high)).all():  # two classes need no sort
@@ -15,7 +15,7 @@ def distinct(y: Labels) -> Labels:
 
 
 def class_indices(classes: Labels, y: Labels) -> np.ndarray:
-    """The classes are in order, and include every label."""
+    """Each label's position among the classes, which must be sorted and include them all."""
     if len(classes) == 2:
         return (y == classes[1]).astype(np.intp)
     if y.dtype == object:  # Python hashes a string once, and compares two slowly

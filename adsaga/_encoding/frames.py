@@ -111,7 +111,7 @@ class Frame:
         return ["O"] * len(self.names)
 
     def _are_plain(self, positions: Sequence[int], *, with_booleans: bool = False) -> list[bool]:
-        """Whether each column has a type of integers or floats."""
+        """Whether each column has a type of integers or floats, or of booleans if those count too."""
         kinds, plain = self._kinds, "iufb" if with_booleans else "iuf"
         return [kinds[at] in plain for at in positions]
 
@@ -234,7 +234,7 @@ class _Narwhals(Frame):
 
     @cached_property
     def _kinds(self) -> list[str]:
-        """A boolean beside numbers would make Arrow's array one of objects, which is slow."""
+        """Booleans are not told apart: beside numbers they could come as an array of objects."""
         return ["f" if each.is_float() else "i" if each.is_integer() else "O" for each in self._types]
 
     def _to_array(self, positions: Sequence[int]) -> np.ndarray:

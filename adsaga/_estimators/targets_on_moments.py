@@ -65,7 +65,10 @@ def _fit_of(
     settings: Settings,
     start: Floats | None,
 ) -> Progress | None:
-    """If it takes any step it counts as one epoch, which is more than its share of the moments."""
+    """The fit of the stand-in's target number `at`, or None if the moments' rounding spoils its proof.
+
+    If it takes any step it counts as one epoch, which is more than its share of the moments.
+    """
     rows = replace(stand_in.rows, y=np.ascontiguousarray(stand_in.rows.y[:, at]))
     tighter = replace(settings, tol=settings.tol / 2, solver="newton")
     with ThreadCluster(rows, 1, 1) as cluster:

@@ -55,7 +55,8 @@ def test_each_target_is_within_its_gap_of_a_tight_fit_alone(seed, shared):
     given = sparse.csr_array(X) if seed % 7 == 0 else X
     model = ADSAGARegressor(**settings).fit(given, Y, weights, offset)
     assert len(shared) == 14
-    assert sum(shared) >= (0 if settings["alpha"] < 1e-6 else 12)
+    if settings["alpha"] > 1e-6:  # under a weaker penalty, dependent columns may need the real rows
+        assert sum(shared) >= 12
     found, least = [], []
     for y, coef, intercept in zip(Y.T, model.coef_, model.intercept_, strict=True):
         alone = ADSAGARegressor(tol=1e-13, **settings).fit(X, y, weights, offset)

@@ -36,7 +36,11 @@ def pays_for_path(problem: Problem, n_alphas: int) -> bool:
 
 
 def pays_for_targets(problem: Problem, n_targets: int, fit_cost: float) -> bool:
-    """If a fit of one on the real rows costs that."""
+    """Whether the moments and a small fit for each target cost less than `fit_cost` for each.
+
+    A small fit is a Hessian and about four passes. A target's share of the moments is a fraction of a real
+    pass, since many are read side by side.
+    """
     shape = costs.Shape.of(problem, np.arange(problem.shape[0]))
     size = shape.n_columns + n_targets
     stand_in = costs.Shape(2 * size, shape.n_columns, shape.n_columns, is_sparse=False)
@@ -105,7 +109,10 @@ def with_same_moments(problem: Problem, targets: range | None = None) -> StandIn
 def _centred_targets(
     shard: Shard, targets: range | None, centres: Floats, width: int = 0
 ) -> Iterator[tuple[slice, Floats]]:
-    """Less the offset, for a block of rows at a time. The caller makes one of this width for each."""
+    """The targets less their centres and the offset, for one block of rows after another.
+
+    A block stays in cache, and so does the caller's own array of `width` numbers for each of its rows.
+    """
     y = shard.targets[:, None] if targets is None else shard.all_targets[:, targets.start : targets.stop]
     for start, stop in shard.ranges(shard.n_rows, BLOCK_CELLS // max(len(centres), width) + 1):
         block = np.subtract(y[start:stop], centres, order="C")
